@@ -1,0 +1,29 @@
+"""The numba settings that all compiled code shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reordered sums let loops vectorise. Approximate functions stay off: the bounds rely on exact ones.
+FAST_MATH = {"reassoc", "contract", "nsz", "nnan"}
+
+
+def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+    """Apply a numba decorator with the disk cache on, or off where no folder is writable."""
+    try:
+        return compiler(cache=True, error_model="numpy", **options)(function)
+    except RuntimeError:
+        return compiler(error_model="numpy", **options)(function)
+
+
+def jit(function: Function) -> Function:
+    """Compile on first call, with IEEE arithmetic and without the GIL."""
+    return cast(Function, cached(numba.njit, function, nogil=True))
+
+
+def fast_jit(function: Function) -> Function:
+    """Like `jit`, for loops that must vectorise. The input must be free of NaN."""
+    return cast(Function, cached(numba.njit, function, nogil=True, fastmath=FAST_MATH))

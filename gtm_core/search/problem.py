@@ -1,0 +1,76 @@
+"""What a problem gives the search: kernels for its residuals and their bounds.
+
+The search minimises `sum_i min(|r_i(v)|, threshold)` over a box. Every kernel is called as
+`kernel(terms, box, out)`:
+
+- `terms[c, i]` is coefficient `c` of term `i`. The search drops columns that cannot matter, so a
+  kernel loops over `terms.shape[1]` and uses nothing else about a term.
+- `box[CENTRE, j]` and `box[HALF, j]` give the range of variable `j`.
+- `out[w, row, i]` receives component `w` of residual `i`. It may be wider than `terms`.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numba
+from numba import types
+
+from gtm_core.geometry import Array
+from gtm_core.jit import FAST_MATH, cached
+
+CENTRE, HALF = 0, 1
+VALUE, LOW, HIGH, REMAINDER, SLOPE = 0, 1, 2, 3, 4
+
+# Times the magnitudes that went into a result, this covers 128 float64 roundings in any order.
+ROUNDING = 2.0**-46
+
+Kernel = Callable[[Array, Array, Array], None]
+_SIGNATURE = types.void(types.float64[:, ::1], types.float64[:, ::1], types.float64[:, :, ::1])
+
+
+class Norm(IntEnum):
+    L1 = 1
+    L2 = 2
+    MAX = 3
+
+
+@dataclass(frozen=True)
+class Problem:
+    terms: Array  # finite float64, coefficients x terms, C-contiguous
+    domain: Array  # variables x (low, high)
+    components: int
+    norm: Norm
+
+
+@dataclass(frozen=True)
+class EnclosedProblem(Problem):
+    """The form that `method="certified"` searches.
+
+    For every point of the box there must be one `t` in [-1, 1]^n, common to all terms and with the
+    signs of the point's offset from the centre, such that, rounding included,
+
+        LOW <= r <= HIGH    and    |r - VALUE - sum_j out[w, SLOPE + j] * t_j| <= REMAINDER.
+
+    So a slope is usually the derivative times the half-width. The `r` enclosed may stand in for
+    the residual wherever it is no larger in norm, but a box of no width must give the residual
+    itself as VALUE. All that a kernel writes must be finite.
+    """
+
+    enclose: Kernel
+
+
+@dataclass(frozen=True)
+class SeparableProblem(Problem):
+    """The paper's form `r = h(v_1) + g(v_2..n)`, which `method="direct"` searches."""
+
+    inner: Kernel  # writes h at the centre of the first variable to VALUE
+    outer: Kernel  # writes the range of g over the other variables to LOW and HIGH
+
+
+@functools.cache
+def compiled(kernel: Kernel) -> Any:
+    """The kernel as a function pointer, so that the search is compiled once for all problems."""
+    return cached(functools.partial(numba.cfunc, _SIGNATURE), kernel, fastmath=FAST_MATH)

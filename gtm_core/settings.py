@@ -1,0 +1,107 @@
+"""Every parameter of the nodes and the command. Launch files import this, so it stays light."""
+
+from dataclasses import dataclass
+
+from gtm_core.parameters import Parameters, parameter
+
+METHODS = ("certified", "direct")
+PLANAR_THRESHOLD = 5e-3
+
+
+@dataclass(frozen=True)
+class MountParameters(Parameters):
+    base_frame: str = parameter("base_link", "The robot's frame: x forward, z up.")
+    odom_frame: str = parameter("odom", "The fixed frame of the published poses.")
+    mount: str = parameter(
+        "",
+        "The sensor's pose in the base frame, as 'x y z roll pitch yaw' or 'x y z qx qy qz qw'; "
+        "for a camera, that of its optical frame. Empty: from /tf_static or /tf.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in "base_frame", "odom_frame":
+            object.__setattr__(self, name, getattr(self, name).lstrip("/"))
+
+
+@dataclass(frozen=True)
+class LensParameters(MountParameters):
+    calibration_file: str = parameter(
+        "", "A calibration YAML (ROS, Kalibr or EuRoC) to use in place of camera_info."
+    )
+    image_geometry: str = parameter(
+        "auto",
+        "Whether images are raw (K and D apply) or rectified (P applies). "
+        "auto: rectified if the topic's name says so, or if K is for a larger image.",
+        choices=("auto", "raw", "rectified"),
+    )
+
+
+@dataclass(frozen=True)
+class CameraParameters(LensParameters):
+    mode: str = parameter(
+        "auto", "auto is stereo if there is a right camera.", choices=("auto", "mono", "stereo")
+    )
+    right_calibration_file: str = parameter(
+        "", "A ROS calibration YAML, with R and P, to use in place of right/camera_info."
+    )
+    stereo_slop: float = parameter(
+        0.015, "Seconds by which the stamps of a stereo pair may differ.", (0.0, 1.0)
+    )
+
+
+@dataclass(frozen=True)
+class SearchParameters(Parameters):
+    method: str = parameter("certified", "The search; direct is the paper's.", choices=METHODS)
+
+
+@dataclass(frozen=True)
+class OdometryParameters(Parameters):
+    planar: bool = parameter(False, "Hold poses in the plane: no height, pitch or roll.")
+
+
+@dataclass(frozen=True)
+class VisualParameters(OdometryParameters, SearchParameters):
+    camera_height: float = parameter(
+        0.0, "Metres above the ground, for the monocular scale. 0: from the mount.", (0.0, 100.0)
+    )
+    features: str = parameter("klt", "How features are followed.", choices=("klt", "sift", "orb"))
+    max_features: int = parameter(1000, "About how many features an image gets.", (100, 20_000))
+    max_width: int = parameter(1400, "Wider images are scaled down to this.", (160, 16_384))
+    threshold: float = parameter(PLANAR_THRESHOLD, "Truncates the epipolar residual.", (1e-5, 1.0))
+    keyframe_parallax: float = parameter(
+        3.0, "Pixels of parallax after which the keyframe is replaced.", (1.0, 100.0)
+    )
+
+
+@dataclass(frozen=True)
+class NodeParameters(Parameters):
+    qos: str = parameter(
+        "auto",
+        "Reliability of the inputs. auto: that of the publishers.",
+        choices=("auto", "reliable", "best_effort"),
+    )
+    qos_depth: int = parameter(5, "Length of the input queues.", (1, 1000))
+    publish_tf: bool = parameter(True, "Publish the pose on /tf.")
+
+
+@dataclass(frozen=True)
+class OdometryNodeParameters(NodeParameters):
+    invert_tf: bool = parameter(False, "Publish the odom frame as a child of the base frame.")
+    covariance_scale: float = parameter(1.0, "Multiplies the published covariances.", (1e-3, 1e6))
+    path_length: int = parameter(1000, "Poses that ~/path keeps.", (1, 100_000))
+
+
+# By node: the groups that the command shares, then the one that only the node has.
+GROUPS: dict[str, tuple[type[Parameters], ...]] = {
+    "planar_odom": (VisualParameters, CameraParameters, OdometryNodeParameters),
+}
+# By node: its inputs, of which the first sets the pace.
+ROLES = {
+    "planar_odom": ("image", "camera_info", "right/image", "right/camera_info", "wheel_odom"),
+}
+
+
+def topic_option(role: str) -> str:
+    """The command-line option that picks a bag's topic for a role."""
+    return f"--{role.replace('/', '-').replace('_', '-')}-topic"
