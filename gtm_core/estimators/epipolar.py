@@ -1,0 +1,136 @@
+"""Two-view geometry on normalised image points: the Sampson error, its minimum, and depths.
+
+`points` is 4 x N: x and y in the source view, then x and y in the target view.
+"""
+
+import math
+
+import numpy as np
+
+from gtm_core.estimators.gauss_newton import descent, normal_equations, turn
+from gtm_core.geometry import Array
+from gtm_core.jit import fast_jit, jit
+
+WIDEST, _NARROWEST = 0.02, 1e-3  # of the robust weight: 14 px and 0.7 px at a focal length of 700
+_LEVERAGE = 2.0  # times the mean of the capped ones
+_STEPS = 40
+
+
+@fast_jit
+def sampson(points: Array, rotation: Array, frame: Array, rows: Array) -> None:
+    """Write the Sampson errors to `rows[5]`, and their Jacobian to the rows before it.
+
+    The columns of `frame` are two directions across the translation, and the translation. The
+    variables are a rotation in the target view, and steps of the translation along the two.
+    """
+    (r00, r01, r02), (r10, r11, r12), (r20, r21, r22) = rotation[0], rotation[1], rotation[2]
+    (ax, bx, tx), (ay, by, ty), (az, bz, tz) = frame[0], frame[1], frame[2]
+    for i in range(points.shape[1]):
+        x0, y0, x1, y1 = points[0, i], points[1, i], points[2, i], points[3, i]
+        px, py, pz = r00 * x0 + r01 * y0 + r02, r10 * x0 + r11 * y0 + r12, r20 * x0 + r21 * y0 + r22
+        nx, ny, nz = y1 * tz - ty, tx - x1 * tz, x1 * ty - y1 * tx
+        gx0, gy0 = r00 * nx + r10 * ny + r20 * nz, r01 * nx + r11 * ny + r21 * nz
+        gx1, gy1 = ty * pz - tz * py, tz * px - tx * pz
+        scale = 1 / math.sqrt(gx0 * gx0 + gy0 * gy0 + gx1 * gx1 + gy1 * gy1 + 1e-18)
+        error = (px * nx + py * ny + pz * nz) * scale
+        # Differentiating at the corrected points accounts for the change of `scale`.
+        shift = error * scale
+        dx, dy, x1, y1 = shift * gx0, shift * gy0, x1 - shift * gx1, y1 - shift * gy1
+        px, py, pz = px - r00 * dx - r01 * dy, py - r10 * dx - r11 * dy, pz - r20 * dx - r21 * dy
+        nx, ny, nz = y1 * tz - ty, tx - x1 * tz, x1 * ty - y1 * tx
+        mx, my, mz = py - pz * y1, pz * x1 - px, px * y1 - py * x1
+        rows[0, i] = (py * nz - pz * ny) * scale
+        rows[1, i] = (pz * nx - px * nz) * scale
+        rows[2, i] = (px * ny - py * nx) * scale
+        rows[3, i] = (mx * ax + my * ay + mz * az) * scale
+        rows[4, i] = (mx * bx + my * by + mz * bz) * scale
+        rows[5, i] = error
+
+
+@fast_jit
+def _weigh(rows: Array, width: float, cap: float, weights: Array) -> tuple[float, float]:
+    """Tukey weights, lowered where a match would freeze the translation.
+
+    Returns the next cap on that leverage, and the weighted spread of the errors.
+    """
+    mass, leverages, squares = 1e-30, 0.0, 0.0
+    inverse = 1 / (width * width)
+    for i in range(len(weights)):
+        square = rows[5, i] ** 2
+        weight = max(1 - square * inverse, 0.0) ** 2
+        leverage = rows[3, i] ** 2 + rows[4, i] ** 2 + 1e-30
+        weights[i] = weight * min(1.0, cap / leverage)
+        mass += weight
+        leverages += weight * min(leverage, cap)
+        squares += weight * square
+    return _LEVERAGE * leverages / mass, math.sqrt(squares / mass)
+
+
+@jit
+def refine(
+    points: Array, rotation: Array, frame: Array
+) -> tuple[Array, Array, Array, Array, float]:
+    """Minimise the robust Sampson error, narrowing the weight as the fit improves.
+
+    Returns the rotation, the frame, the errors, their normal equations, and the width reached.
+    """
+    rotation, frame = rotation.copy(), frame.copy()
+    rows, weights = np.empty((6, points.shape[1])), np.empty(points.shape[1])
+    sampson(points, rotation, frame, rows)
+    width, cap = WIDEST, 1.0
+    for _ in range(6):
+        cap = _weigh(rows, width, cap, weights)[0]
+    system = np.zeros((6, 6))
+    for _ in range(_STEPS):
+        cap, spread = _weigh(rows, width, cap, weights)
+        system = normal_equations(rows, weights)
+        step = descent(system)
+        length = math.sqrt(step[3] ** 2 + step[4] ** 2)
+        shrink = min(1.0, 0.3 / (length + 1e-30))
+        a, b = step[3] * shrink, step[4] * shrink
+        turn(rotation, step[0] * shrink, step[1] * shrink, step[2] * shrink)
+        x, y = a * frame[0, 1] - b * frame[0, 0], a * frame[1, 1] - b * frame[1, 0]
+        turn(frame, x, y, a * frame[2, 1] - b * frame[2, 0])
+        sampson(points, rotation, frame, rows)
+        target = max(_NARROWEST, min(3.2 * spread, width))
+        if length < 5e-4 and target > 0.95 * width:
+            break
+        if length < 0.03:
+            width = max(target, 0.5 * width)
+    return rotation, frame, rows[5], system, width
+
+
+@fast_jit
+def parallax(points: Array, rotation: Array, translation: Array) -> Array:
+    """Per match: the signed angle that it moved along its epipolar line, and its inverse depth.
+
+    Both are positive for a point in front of the cameras. The depth is the source view's, in
+    lengths of the translation.
+    """
+    (r00, r01, r02), (r10, r11, r12), (r20, r21, r22) = rotation[0], rotation[1], rotation[2]
+    tx, ty, tz = translation[0], translation[1], translation[2]
+    result = np.empty((2, points.shape[1]))
+    for i in range(points.shape[1]):
+        x0, y0, x1, y1 = points[0, i], points[1, i], points[2, i], points[3, i]
+        px, py, pz = r00 * x0 + r01 * y0 + r02, r10 * x0 + r11 * y0 + r12, r20 * x0 + r21 * y0 + r22
+        nx, ny, nz = y1 * tz - ty, tx - x1 * tz, x1 * ty - y1 * tx
+        along = (py - pz * y1) * nx + (pz * x1 - px) * ny + (px * y1 - py * x1) * nz
+        normal = nx * nx + ny * ny + nz * nz + 1e-18
+        result[0, i] = along / math.sqrt(normal * (x0 * x0 + y0 * y0 + 1) * (x1 * x1 + y1 * y1 + 1))
+        result[1, i] = along / normal
+    return result
+
+
+@jit
+def support(points: Array, rotation: Array, frame: Array, width: float, shift: int) -> Array:
+    """Which matches fit and have moved the right way, each with the target `shift` places on."""
+    paired, count = points.copy(), points.shape[1]
+    for i in range(count):
+        other = i + shift if i + shift < count else i + shift - count
+        paired[2, i], paired[3, i] = points[2, other], points[3, other]
+    rows, mask = np.empty((6, count)), np.empty(count, np.bool_)
+    sampson(paired, rotation, frame, rows)
+    moved = parallax(paired, rotation, frame[:, 2].copy())
+    for i in range(count):
+        mask[i] = abs(rows[5, i]) < width and moved[0, i] > 2 * width
+    return mask

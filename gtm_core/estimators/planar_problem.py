@@ -1,0 +1,101 @@
+"""The paper's TL-1: the epipolar residual of a camera that turns about its y axis.
+
+With yaw `a` and heading `b` of the translation, `r = h(a - b) + g(b)`, where each of `h` and `g`
+is `p sin + q cos`. The certified search branches on yaw and heading, because the loss has a long
+valley along the heading. The paper's search keeps its own variables, `a - b` and `b`.
+"""
+
+import math
+
+import numpy as np
+
+from gtm_core.geometry import Array
+from gtm_core.search.engine import Certificate, Limits, Method, search
+from gtm_core.search.problem import (
+    CENTRE,
+    HALF,
+    HIGH,
+    LOW,
+    REMAINDER,
+    ROUNDING,
+    SLOPE,
+    VALUE,
+    EnclosedProblem,
+    Norm,
+    SeparableProblem,
+)
+
+# Turning the translation around only flips the residual's sign, so half the headings suffice.
+_DOMAIN = np.nextafter([[-np.pi, np.pi], [-np.pi / 2, np.pi / 2]], [-np.inf, np.inf])
+
+
+def planar_terms(source: Array, target: Array) -> Array:
+    """The coefficients of `h` and `g`, from 3 x N rays in a level frame whose y axis is down."""
+    (x0, y0, z0), (x1, y1, z1) = source, target
+    return np.array([y1 * z0, y1 * x0, z1 * y0, -x1 * y0])
+
+
+def planar_residuals(terms: Array, yaw: float, heading: float) -> Array:
+    turn = yaw - heading
+    return np.array([math.sin(turn), math.cos(turn), math.sin(heading), math.cos(heading)]) @ terms
+
+
+def planar_problem(terms: Array, method: Method) -> EnclosedProblem | SeparableProblem:
+    if method == "direct":
+        return SeparableProblem(terms, _DOMAIN, 1, Norm.L1, _inner, _outer)
+    return EnclosedProblem(terms, _DOMAIN, 1, Norm.L1, _enclose)
+
+
+def search_planar(
+    terms: Array, threshold: float, method: Method, limits: Limits
+) -> tuple[float, float, Certificate]:
+    """The yaw and heading of least loss."""
+    (first, heading), certificate = search(planar_problem(terms, method), threshold, limits)
+    return first + heading if method == "direct" else first, heading, certificate
+
+
+def _enclose(terms: Array, box: Array, out: Array) -> None:
+    """Enclose the residual through its exact expansion in the offsets `u` of yaw, `v` of heading:
+
+        r cos v + (g' - h') sin v + h' sin u
+        + h' ((cos v - 1) sin u - (cos u - 1) sin v) + h ((cos u - 1) cos v + sin u sin v)
+
+    The linear part is in `sin u` and `sin v`; the rest uses `|sin x| <= |x|`, `1 - cos x <= x^2/2`.
+    """
+    heading, turn = box[CENTRE, 1], box[CENTRE, 0] - box[CENTRE, 1]
+    sin_turn, cos_turn = math.sin(turn), math.cos(turn)
+    sin_heading, cos_heading = math.sin(heading), math.cos(heading)
+    sin_u, sin_v = min(box[HALF, 0], 1.0), min(box[HALF, 1], 1.0)
+    sag_u, sag_v = min(0.5 * box[HALF, 0] ** 2, 2.0), min(0.5 * box[HALF, 1] ** 2, 2.0)
+    # |h| + |h'| is at least h's amplitude, so these weights also cover the rounding.
+    on_h = sag_u + sin_u * sin_v + 8 * ROUNDING
+    on_dh = sag_v * sin_u + sag_u * sin_v + 8 * ROUNDING
+    for i in range(terms.shape[1]):
+        h = terms[0, i] * sin_turn + terms[1, i] * cos_turn
+        dh = terms[0, i] * cos_turn - terms[1, i] * sin_turn
+        value = h + terms[2, i] * sin_heading + terms[3, i] * cos_heading
+        along = terms[2, i] * cos_heading - terms[3, i] * sin_heading - dh
+        remainder = abs(value) * (sag_v + 8 * ROUNDING) + abs(h) * on_h + abs(dh) * on_dh
+        remainder += abs(along) * (8 * ROUNDING)
+        spread = abs(dh) * sin_u + abs(along) * sin_v + remainder
+        out[0, VALUE, i], out[0, LOW, i], out[0, HIGH, i] = value, value - spread, value + spread
+        out[0, REMAINDER, i] = remainder
+        out[0, SLOPE, i], out[0, SLOPE + 1, i] = dh * sin_u, along * sin_v
+
+
+def _inner(terms: Array, box: Array, out: Array) -> None:
+    sine, cosine = math.sin(box[CENTRE, 0]), math.cos(box[CENTRE, 0])
+    for i in range(terms.shape[1]):
+        out[0, VALUE, i] = terms[0, i] * sine + terms[1, i] * cosine
+
+
+def _outer(terms: Array, box: Array, out: Array) -> None:
+    """The exact range of `g`: its values at the ends, or its amplitude where it peaks between."""
+    sine, cosine = math.sin(box[CENTRE, 1]), math.cos(box[CENTRE, 1])
+    sin_half, cos_half = math.sin(box[HALF, 1]), math.cos(box[HALF, 1])
+    for i in range(terms.shape[1]):
+        g = terms[2, i] * sine + terms[3, i] * cosine
+        swing = abs(terms[2, i] * cosine - terms[3, i] * sine) * sin_half
+        amplitude = math.sqrt(terms[2, i] ** 2 + terms[3, i] ** 2)
+        out[0, LOW, i] = -amplitude if -g > amplitude * cos_half else g * cos_half - swing
+        out[0, HIGH, i] = amplitude if g > amplitude * cos_half else g * cos_half + swing
