@@ -1,0 +1,54 @@
+"""The pictures that the command and the nodes make."""
+
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from gtm_core.geometry import Array
+from gtm_core.io.files import replacing
+
+
+def draw_tracks(image: Array, start: Array, end: Array, inliers: Array) -> Array:
+    """Each match as a line that ends in a dot: inliers green, outliers red."""
+    canvas = cv2.cvtColor(image, cv2.COLOR_GRAY2BGR)
+    for mask, colour in (~inliers, (60, 60, 255)), (inliers, (60, 255, 60)):
+        for tail, head in zip(
+            start[mask].astype(int).tolist(), end[mask].astype(int).tolist(), strict=True
+        ):
+            cv2.line(canvas, tail, head, colour, 1, cv2.LINE_AA)
+            cv2.circle(canvas, head, 2, colour, -1)
+    return canvas
+
+
+def new_figure(width: float, height: float) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=110, format=None if path.suffix else "png")
+
+
+def plot_trajectories(
+    path: Path, title: str, tracks: dict[str, Array], optical: bool | None = None
+) -> None:
+    """N x 3 positions by label, seen from above. `optical` frames have y down; None guesses."""
+    if optical is None:
+        extent = np.ptp(next(iter(tracks.values())), axis=0)
+        optical = bool(extent[1] < extent[2])
+    up = 2 if optical else 1
+    figure = new_figure(6.5, 5.5)
+    axes = figure.subplots()
+    for (label, places), style in zip(tracks.items(), ("C0-", "k--"), strict=False):
+        axes.plot(places[:, 0], places[:, up], style, label=label, linewidth=1.5)
+    axes.plot(places[0, 0], places[0, up], "go", label="start")
+    axes.set(xlabel="x (m)", ylabel=f"{'xyz'[up]} (m)")
+    axes.set_title(title, parse_math=False)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    save_figure(figure, path)

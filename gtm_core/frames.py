@@ -1,0 +1,60 @@
+"""What the pipelines take in. Stamps are nanoseconds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gtm_core.geometry import Array
+
+SECOND = 1_000_000_000
+# The axes of a level, forward-facing camera (z forward, y down) in a base frame (x forward, z up).
+R_BASE_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
+
+
+@dataclass(frozen=True)
+class Pinhole:
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Pinhole":
+        return cls(*(float(matrix[index]) for index in ((0, 0), (1, 1), (0, 2), (1, 2))))
+
+    @property
+    def matrix(self) -> Array:
+        return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1.0]])
+
+    def normalise(self, pixels: Array) -> Array:
+        return (pixels - (self.cx, self.cy)) / (self.fx, self.fy)
+
+    def pixels(self, points: Array) -> Array:
+        return points * (self.fx, self.fy) + (self.cx, self.cy)
+
+    def resized(self, scale_x: float, scale_y: float) -> "Pinhole":
+        cx, cy = (self.cx + 0.5) * scale_x - 0.5, (self.cy + 0.5) * scale_y - 0.5
+        return Pinhole(self.fx * scale_x, self.fy * scale_y, cx, cy)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Frame:
+    stamp: int
+    T_base_sensor: Array | None = None  # None while the mount is unknown
+
+
+@dataclass(frozen=True, kw_only=True)
+class CameraFrame(Frame):
+    """An undistorted 8-bit grey image, and for stereo its rectified partner."""
+
+    image: Array
+    camera: Pinhole
+    right: Array | None = None
+    baseline: float = 0.0
+    T_odom_wheels: Array | None = None  # the base's pose by wheel odometry
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan(Frame):
+    points: Array  # N x 3, finite
+    times: Array | None = None  # seconds after the stamp

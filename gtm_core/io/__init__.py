@@ -1,0 +1,1 @@
+"""Folders, bags and messages, turned into the frames that the pipelines take."""

@@ -1,0 +1,171 @@
+"""Image messages and files, decoded to 8-bit grey or BGR."""
+
+import io
+import re
+import warnings
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from gtm_core.errors import MAX_PIXELS, InputError, check_size
+from gtm_core.geometry import Array
+from gtm_core.io import messages
+from gtm_core.io.files import reading, replacing
+from gtm_core.io.messages import Message
+
+# Channels, and the conversion to BGR. OpenCV names a Bayer pattern by its second row.
+_LAYOUTS = {
+    "mono": (1, None),
+    "bgr": (3, None),
+    "rgb": (3, cv2.COLOR_RGB2BGR),
+    "bgra": (4, cv2.COLOR_BGRA2BGR),
+    "rgba": (4, cv2.COLOR_RGBA2BGR),
+    "bayer_rggb": (1, cv2.COLOR_BayerBG2BGR),
+    "bayer_bggr": (1, cv2.COLOR_BayerRG2BGR),
+    "bayer_gbrg": (1, cv2.COLOR_BayerGR2BGR),
+    "bayer_grbg": (1, cv2.COLOR_BayerGB2BGR),
+    "uyvy": (2, cv2.COLOR_YUV2BGR_UYVY),
+    "yuyv": (2, cv2.COLOR_YUV2BGR_YUY2),
+    "nv21": (1, cv2.COLOR_YUV2BGR_NV21),
+    "nv12": (1, cv2.COLOR_YUV2BGR_NV12),
+}
+_ALIASES = {"yuv422": "uyvy8", "yuv422_yuy2": "yuyv8"}
+_ALIASES |= {name: f"{name}8" for name in ("uyvy", "yuyv", "nv21", "nv12")}
+_ALIASES |= {
+    f"{bits}uc{channels}": f"{name}{bits}"
+    for bits in (8, 16)
+    for channels, name in ((1, "mono"), (3, "bgr"), (4, "bgra"))
+}
+
+
+class ImageDecoder:
+    """Decodes one camera's messages.
+
+    A 16-bit image is scaled by the most bits seen so far, so 10-bit data neither turns black nor
+    flickers.
+    """
+
+    def __init__(self) -> None:
+        self._bits = 8
+
+    def grey(self, message: Message) -> Array:
+        return as_grey(self.decode(message))
+
+    def decode(self, message: Message) -> Array:
+        """Grey or BGR, whichever the message holds."""
+        if hasattr(message, "format"):
+            encoding = message.format.split(";")[0].strip().lower()
+            pixels = decode_file(bytes(message.data))
+            bayer = _LAYOUTS.get(encoding.rstrip("0123456789")) if "bayer" in encoding else None
+            conversion = bayer[1] if bayer and pixels.ndim == 2 else None
+        else:
+            pixels, conversion = _unpack(message)
+        pixels = self.to_8_bits(pixels)
+        try:
+            return pixels if conversion is None else cv2.cvtColor(pixels, conversion)
+        except cv2.error:
+            raise InputError("the image's size does not suit its encoding; check both") from None
+
+    def to_8_bits(self, pixels: Array) -> Array:
+        if pixels.dtype == np.uint8:
+            return np.ascontiguousarray(pixels)
+        self._bits = max(self._bits, int(pixels.max()).bit_length())
+        return (pixels >> (self._bits - 8)).astype(np.uint8)
+
+
+def as_grey(image: Array) -> Array:
+    return image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
+
+
+def _unpack(message: Message) -> tuple[Array, int | None]:
+    height, width, step = message.height, message.width, message.step
+    if not height or not width:
+        raise InputError("the image is empty; check the camera driver")
+    check_size("pixels", height * width, MAX_PIXELS)
+    encoding = message.encoding.lower()
+    match = re.fullmatch(r"(.+?)(8|16)", _ALIASES.get(encoding, encoding))
+    if not match or match[1] not in _LAYOUTS:
+        return _through_cv_bridge(message), None
+    (channels, conversion), depth = _LAYOUTS[match[1]], int(match[2]) // 8
+    rows = height * 3 // 2 if match[1].startswith("nv") else height
+    data, row_bytes = np.frombuffer(message.data, np.uint8), width * channels * depth
+    step = step or row_bytes
+    if step < row_bytes or len(data) < step * (rows - 1) + row_bytes:
+        raise InputError(
+            f"{len(data)} bytes with step {step} are too few for a {width} x {height} "
+            f"{message.encoding} image; check the camera driver"
+        )
+    kind = np.dtype(f"{'>' if message.is_bigendian else '<'}u{depth}")
+    pixels = np.ndarray((rows, width, channels), kind, data, 0, (step, channels * depth, depth))
+    return (pixels[..., 0] if channels == 1 else pixels), conversion
+
+
+def _through_cv_bridge(message: Message) -> Array:
+    try:
+        from cv_bridge import CvBridge
+
+        pixels = np.nan_to_num(CvBridge().imgmsg_to_cv2(message).astype(np.float32), posinf=0)
+        grey = pixels.mean(axis=2) if pixels.ndim == 3 else pixels
+        return ((grey - grey.min()) * (255 / max(np.ptp(grey), 1e-30))).astype(np.uint8)
+    except Exception:  # absent, broken by another numpy, or no wiser
+        raise InputError(
+            f"unknown image encoding {message.encoding!r}; publish a common one such as mono8"
+        ) from None
+
+
+def decode_file(data: bytes) -> Array:
+    """The content of an image file: upright, grey or BGR, 8 or 16 bits."""
+    from PIL import Image
+
+    pixels = None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with Image.open(io.BytesIO(data)) as head:  # reads the size, and allocates nothing
+                size = head.width * head.height
+                head.verify()
+        if size <= MAX_PIXELS:
+            flags = cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH
+            pixels = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
+    except Image.DecompressionBombError:
+        size = MAX_PIXELS + 1
+    except Exception:  # each of Pillow's decoders has errors of its own
+        size = 0
+    if size > MAX_PIXELS:
+        raise InputError(f"the image exceeds the limit of {MAX_PIXELS:,} pixels; scale it down")
+    if pixels is None or pixels.dtype not in (np.uint8, np.uint16):
+        raise InputError("not a whole 8- or 16-bit image; save it again as PNG or JPEG")
+    return pixels
+
+
+def read_image(path: Path) -> Array:
+    with reading(path):
+        return decode_file(path.read_bytes())
+
+
+def write_image(path: Path, image: Array) -> None:
+    if not cv2.haveImageWriter(path.name):
+        raise InputError(f"{path}: unknown image format; end the name in .png or .jpg")
+
+    done, data = cv2.imencode(path.suffix, image)
+    if not done:
+        raise InputError(f"{path}: the image does not fit this format; end the name in .png")
+    with replacing(path) as partial:
+        partial.write_bytes(data.tobytes())
+
+
+def image_fields(image: Array) -> dict[str, object]:
+    """The fields of an Image message for a grey or BGR image, but for its header and data."""
+    return {
+        "height": image.shape[0],
+        "width": image.shape[1],
+        "encoding": f"{'mono' if image.ndim == 2 else 'bgr'}{8 * image.itemsize}",
+        "is_bigendian": 0,
+        "step": image[0].nbytes,
+    }
+
+
+def image_message(header: Message, image: Array) -> Message:
+    data = np.ascontiguousarray(image).view(np.uint8).ravel()
+    return messages.make(messages.IMAGE, header=header, data=data, **image_fields(image))

@@ -1,0 +1,92 @@
+"""ROS messages without ROS. The decoders take these and rclpy's alike, by their field names."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from gtm_core.errors import InputError
+from gtm_core.frames import SECOND
+from gtm_core.geometry import Array, quaternion_from_rotation, rotation_from_quaternion, transform
+
+Message = Any
+
+IMAGE = "sensor_msgs/msg/Image"
+COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
+CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+CLOUD = "sensor_msgs/msg/PointCloud2"
+ODOMETRY = "nav_msgs/msg/Odometry"
+TF = "tf2_msgs/msg/TFMessage"
+IMU = "sensor_msgs/msg/Imu"
+KNOWN_TYPES = (IMAGE, COMPRESSED_IMAGE, CAMERA_INFO, CLOUD, ODOMETRY, TF, IMU)
+
+
+@functools.cache
+def typestore() -> Any:
+    from rosbags.typesys import Stores, get_typestore
+
+    return get_typestore(Stores.ROS2_HUMBLE)
+
+
+def make(kind: str, /, **fields: Any) -> Message:
+    return typestore().types[kind](**fields)
+
+
+def serialise(message: Message) -> bytes:
+    return bytes(typestore().serialize_cdr(message, message.__msgtype__))
+
+
+def deserialise(data: bytes, kind: str) -> Message:
+    return _converted(typestore().deserialize_cdr, data, kind)
+
+
+def from_ros1(data: bytes, kind: str) -> bytes:
+    return bytes(_converted(typestore().ros1_to_cdr, data, kind))
+
+
+def _converted(convert: Any, data: bytes, kind: str) -> Any:
+    try:
+        return convert(data, kind)
+    except Exception:  # generated code: it fails in whatever way the bytes lead it to
+        raise InputError(f"a message is not a valid {kind}; the recording is damaged") from None
+
+
+def stamp_of(message: Message) -> int:
+    return int(message.header.stamp.sec * SECOND + message.header.stamp.nanosec)
+
+
+def frame_name(name: str) -> str:
+    return name.lstrip("/")
+
+
+def header(stamp: int, frame: str) -> Message:
+    time = make("builtin_interfaces/msg/Time", sec=stamp // SECOND, nanosec=stamp % SECOND)
+    return make("std_msgs/msg/Header", stamp=time, frame_id=frame)
+
+
+def to_transform(position: Message, orientation: Message) -> Array:
+    xyz = [position.x, position.y, position.z]
+    xyzw = [orientation.x, orientation.y, orientation.z, orientation.w]
+    if not (all(abs(value) < 1e12 for value in xyz + xyzw) and np.linalg.norm(xyzw) > 1e-6):
+        raise InputError("a pose is not finite or its quaternion is zero; send a valid one")
+    return transform(rotation_from_quaternion(xyzw), xyz)
+
+
+def tf_message(stamp: int, mounts: dict[tuple[str, str], Array]) -> Message:
+    """A TFMessage from `T_parent_child` by (parent, child)."""
+
+    def stamped(parent: str, child: str, matrix: Array) -> Message:
+        xyz = dict(zip("xyz", matrix[:3, 3], strict=True))
+        xyzw = dict(zip("xyzw", quaternion_from_rotation(matrix[:3, :3]), strict=True))
+        return make(
+            "geometry_msgs/msg/TransformStamped",
+            header=header(stamp, parent),
+            child_frame_id=child,
+            transform=make(
+                "geometry_msgs/msg/Transform",
+                translation=make("geometry_msgs/msg/Vector3", **xyz),
+                rotation=make("geometry_msgs/msg/Quaternion", **xyzw),
+            ),
+        )
+
+    return make(TF, transforms=[stamped(*frames, matrix) for frames, matrix in mounts.items()])

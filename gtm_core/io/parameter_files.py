@@ -1,0 +1,54 @@
+"""ROS 2 parameter files: read for the command, and written from the definitions."""
+
+import json
+import textwrap
+from pathlib import Path
+from typing import Any
+
+from gtm_core.io.files import reading
+from gtm_core.io.text import read_yaml
+from gtm_core.parameters import definitions_of, reject_unknown
+from gtm_core.settings import GROUPS
+
+
+def read_parameters(path: Path, node: str) -> dict[str, Any]:
+    """The values for this node. A file may also be a plain mapping of names to values."""
+    content, definitions = read_yaml(path), definitions_of(GROUPS[node])
+    sections = _sections(content, "", depth=8)
+    of_others = {name for groups in GROUPS.values() for name in definitions_of(groups)}
+    values: dict[str, Any] = {}
+    with reading(path):
+        for name, section in sorted(
+            sections.items() or [(node, content)], key=lambda s: s[0] == node
+        ):
+            if name in (node, "*", "**"):
+                known = {*definitions, "use_sim_time", *(of_others if name != node else ())}
+                reject_unknown(map(str, section), known)
+                values |= {
+                    k: definitions[k].checked(k, v) for k, v in section.items() if k in definitions
+                }
+    return values
+
+
+def _sections(content: dict[str, Any], name: str, depth: int) -> dict[str, dict[str, Any]]:
+    """The `ros__parameters` by node name, in whatever namespace."""
+    found = {}
+    for key, value in content.items():
+        if key == "ros__parameters" and isinstance(value, dict):
+            found[name] = value
+        elif isinstance(value, dict) and depth:
+            found |= _sections(value, str(key).rpartition("/")[2], depth - 1)
+    return found
+
+
+def default_file(node: str) -> str:
+    lines = [
+        f"# The parameters of {node}, at their defaults.",
+        f"/**/{node}:",
+        "  ros__parameters:",
+    ]
+    for name, definition in definitions_of(GROUPS[node]).items():
+        allowed = f" ({definition.allowed})" if definition.allowed else ""
+        lines += [f"    # {line}" for line in textwrap.wrap(definition.description + allowed, 94)]
+        lines.append(f"    {name}: {json.dumps(definition.default)}")
+    return "\n".join(lines) + "\n"

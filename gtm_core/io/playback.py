@@ -1,0 +1,42 @@
+"""A source's messages as a player or a new bag should have them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from gtm_core.errors import InputError
+from gtm_core.io import messages
+from gtm_core.io.mounts import WORLD_FRAMES
+from gtm_core.io.source import Record, Source
+from gtm_core.io.topics import Roles
+from gtm_core.log import warn_throttled
+
+
+def known_topics(source: Source) -> Roles:
+    """Every topic of a standard type that odometry or its stack can use, under its own name."""
+    names = [name for name, topic in source.topics.items() if topic.type in messages.KNOWN_TYPES]
+    if not names:
+        listing = ", ".join(f"{name} ({topic.type})" for name, topic in source.topics.items())
+        raise InputError(
+            f"{source.path}: no images or clouds, only {listing or 'nothing'}; record some"
+        )
+    return {name: name for name in names}
+
+
+def mounts_only(message: messages.Message, base_frame: str) -> messages.Message:
+    """A tf message without recorded poses, which would give the base frame a second parent."""
+    transforms = [
+        each
+        for each in message.transforms
+        if messages.frame_name(each.header.frame_id) not in WORLD_FRAMES
+        and messages.frame_name(each.child_frame_id) != base_frame
+    ]
+    return replace(message, transforms=transforms)
+
+
+def loaded(records: Iterator[Record]) -> Iterator[tuple[Record, bytes]]:
+    """Each readable record with its bytes."""
+    for record in records:
+        try:
+            yield record, record.load()
+        except InputError as error:
+            warn_throttled("skipped a message: %s", error)

@@ -1,0 +1,82 @@
+"""Turns a calibrated camera's images into those of an ideal pinhole."""
+
+import functools
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from gtm_core.errors import InputError
+from gtm_core.frames import Pinhole
+from gtm_core.geometry import Array
+from gtm_core.io.calibration import Calibration
+
+_LARGEST_SIDE = 32766  # of cv2.remap
+
+
+@dataclass(frozen=True)
+class Rectifier:
+    camera: Pinhole
+    R_ideal_sensor: Array
+    maps: tuple[Array, Array] | None
+
+    def __call__(self, image: Array) -> Array:
+        if self.maps is None:
+            return image
+        # A black border would give corners that never move.
+        return cv2.remap(image, *self.maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+
+def is_rectified(setting: str, calibration: Calibration, topic: str) -> bool:
+    if setting != "auto":
+        return setting == "rectified"
+    return "_rect" in topic or "/rect" in topic or _describes_a_larger_image(calibration)
+
+
+def _describes_a_larger_image(calibration: Calibration) -> bool:
+    """Whether K belongs to a sensor image from which this one was already rectified and cropped.
+
+    Converters of KITTI's raw data publish such a K. Its centre lies well right of and below both
+    the image's and P's.
+    """
+    centre = calibration.matrix[:2, 2]
+    beyond = centre - np.maximum(calibration.projection[:2, 2], np.divide(calibration.size, 2))
+    return min(calibration.size) > 0 and bool((beyond > np.multiply(calibration.size, 0.04)).all())
+
+
+@functools.lru_cache(maxsize=4)
+def rectifier(
+    calibration: Calibration, shape: tuple[int, int], rectified: bool, left: Calibration | None
+) -> Rectifier:
+    """For a stereo camera, `left` gives the pinhole that both images are mapped to."""
+    size = shape[::-1]
+    actual = _fitted(calibration.projection if rectified else calibration.matrix, calibration, size)
+    distorted = not rectified and (calibration.fisheye or bool(calibration.d))
+    rotation = np.reshape(calibration.r, (3, 3)) if left and not rectified else np.eye(3)
+    ideal = actual
+    if left or distorted:
+        ideal = _fitted((left or calibration).projection, left or calibration, size)
+    if not distorted and ideal == actual and np.allclose(rotation, np.eye(3), atol=1e-7):
+        return Rectifier(ideal, rotation, None)
+    if max(size) > _LARGEST_SIDE:
+        raise InputError(f"the image is more than {_LARGEST_SIDE} pixels long; scale it down")
+    fisheye = distorted and calibration.fisheye
+    coefficients = np.zeros(4 if fisheye else 14)
+    if distorted:
+        coefficients[: len(calibration.d)] = calibration.d
+    build = cv2.fisheye.initUndistortRectifyMap if fisheye else cv2.initUndistortRectifyMap
+    maps = build(actual.matrix, coefficients, rotation, ideal.matrix, size, cv2.CV_32FC1)
+    return Rectifier(ideal, rotation, maps)
+
+
+def _fitted(matrix: Array, calibration: Calibration, size: tuple[int, ...]) -> Pinhole:
+    """The pinhole for images of this size, which may be scaled from the calibrated one."""
+    if min(calibration.size) <= 0 or calibration.size == size:
+        return Pinhole.of(matrix)
+    scale_x, scale_y = np.divide(size, calibration.size).tolist()
+    if abs(scale_x / scale_y - 1) > 0.01:
+        raise InputError(
+            f"the image is {size[0]} x {size[1]} but the calibration is for "
+            f"{calibration.size[0]} x {calibration.size[1]}; calibrate at the image's size"
+        )
+    return Pinhole.of(matrix).resized(scale_x, scale_y)

@@ -1,0 +1,41 @@
+"""Feeds a source to a sensor input, as a node's subscriptions would."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from gtm_core.errors import InputError
+from gtm_core.io.inputs import Capture, SensorInput
+from gtm_core.io.messages import Message
+from gtm_core.io.source import Source
+from gtm_core.io.topics import Roles
+from gtm_core.log import warn_throttled
+
+_LOOK_AHEAD = {"/tf_static": 100, "/tf": 100, "camera_info": 1, "right/camera_info": 1}
+
+
+def preamble(source: Source, roles: Roles) -> Iterator[tuple[str, Message]]:
+    """The first mounts and calibrations, which a bag may hold after its first frame."""
+    for role, count in _LOOK_AHEAD.items():
+        if role in roles:
+            for message in reversed(list(source.first_messages(roles[role], count))):
+                yield role, message
+
+
+def prime(source: Source, roles: Roles, sensor: SensorInput[Any]) -> None:
+    for role, message in preamble(source, roles):
+        sensor.accept(role, message)
+
+
+def captures(source: Source, roles: Roles, sensor: SensorInput[Any]) -> Iterator[Capture]:
+    """One capture for every message of the sensor's primary role, readable or not."""
+    role_of = {topic: role for role, topic in roles.items()}
+    for record in source.records(role_of):
+        try:
+            yield from sensor.accept(role_of[record.topic], record.message())
+        except InputError as error:
+            if role_of[record.topic] == sensor.primary:
+                yield from sensor.flush()
+                yield Capture(record.time, "", None, problem=str(error))
+            else:
+                warn_throttled("ignored a message: %s", error)
+    yield from sensor.flush()

@@ -1,0 +1,55 @@
+"""What every folder and bag looks like: topics of serialised ROS 2 messages, in time order."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from gtm_core.errors import InputError
+from gtm_core.io.files import reading
+from gtm_core.io.messages import Message, deserialise
+
+
+@dataclass(frozen=True)
+class Topic:
+    type: str
+    count: int
+
+
+@dataclass(frozen=True)
+class Record:
+    topic: str
+    type: str
+    time: int  # when it was recorded
+    load: Callable[[], bytes]  # late, so that one bad file does not end the stream
+
+    def message(self) -> Message:
+        data = self.load()
+        with reading(self.topic):
+            return deserialise(data, self.type)
+
+
+class Source(ABC):
+    path: Path
+    topics: dict[str, Topic]
+    # The frame in which the data set states its poses, if not the sensor's own.
+    pose_frame: str | None = None
+    # A bag's topics have names of their own. A folder's are the nodes' default inputs.
+    names_topics = True
+
+    @abstractmethod
+    def records(self, topics: Collection[str]) -> Iterator[Record]: ...
+
+    @abstractmethod
+    def files(self) -> list[Path]:
+        """What the source reads, so that no output replaces it."""
+
+    def first_messages(self, topic: str, count: int = 1) -> Iterator[Message]:
+        """The readable ones among a topic's first messages."""
+        if topic in self.topics:
+            for record in itertools.islice(self.records({topic}), count):
+                try:
+                    yield record.message()
+                except InputError:
+                    continue

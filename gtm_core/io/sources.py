@@ -1,0 +1,32 @@
+"""Opens whatever the user points at."""
+
+from pathlib import Path
+
+from gtm_core.errors import InputError
+from gtm_core.io import kitti
+from gtm_core.io.bags import BAG_SUFFIXES, Bag
+from gtm_core.io.files import files_in, reading
+from gtm_core.io.folders import open_plain_folder
+from gtm_core.io.source import Source
+
+
+def is_bag(path: Path) -> bool:
+    return (
+        bool(files_in(path, BAG_SUFFIXES)) if path.is_dir() else path.suffix.lower() in BAG_SUFFIXES
+    )
+
+
+def open_source(path: Path) -> Source:
+    with reading(path):
+        path.stat()
+    if kitti.is_raw_drive(path):
+        return kitti.open_raw_drive(path)
+    if kitti.is_sequence(path):
+        return kitti.open_sequence(path)
+    if is_bag(path):
+        return Bag(path)
+    if path.is_dir():
+        return open_plain_folder(path)
+    if path.name == "metadata.yaml":
+        return open_source(path.parent)
+    raise InputError(f"{path}: not a bag (.mcap, .db3, .bag) or a folder; give one of those")
