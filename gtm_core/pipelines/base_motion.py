@@ -1,0 +1,61 @@
+"""The sensor's estimates as the pose and twist of the robot's base (REP 103 and 105)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gtm_core.geometry import Array, adjoint, inverse, transform
+from gtm_core.pipelines.pipeline import Motion
+
+
+@dataclass(frozen=True)
+class BaseState:
+    pose: Array  # T_odom_child
+    pose_covariance: Array  # along and about the odom frame's axes
+    twist: Array  # in the child frame
+    twist_covariance: Array
+
+
+class BaseMotion:
+    """While the mount is unknown, the child frame is the sensor's own."""
+
+    def __init__(self, level_mount: Array) -> None:
+        self._mount, self._mounted = level_mount, False
+        self._sensor_pose = np.eye(4)
+        self.set_pose(np.eye(4), np.zeros((6, 6)))
+
+    def set_pose(self, T_odom_base: Array, covariance: Array) -> None:
+        """Put the base here now. Later poses carry on from it."""
+        self._anchor = T_odom_base, self._sensor_pose
+        to_sensor = adjoint(inverse(self._mount)) @ _turned(T_odom_base).T
+        self._covariance = to_sensor @ covariance @ to_sensor.T
+        self._T_odom_first = T_odom_base @ self._mount @ inverse(self._sensor_pose)
+
+    def update(self, sensor_pose: Array, motion: Motion, T_base_sensor: Array | None) -> BaseState:
+        if T_base_sensor is not None:
+            if not self._mounted:
+                self._T_odom_first = self._anchor[0] @ T_base_sensor @ inverse(self._anchor[1])
+            self._mount, self._mounted = T_base_sensor, True
+        carry = adjoint(inverse(sensor_pose) @ self._sensor_pose)
+        self._covariance = carry @ self._covariance @ carry.T + motion.step_covariance
+        self._sensor_pose = sensor_pose
+
+        T_child_sensor = np.eye(4) if T_base_sensor is None else T_base_sensor
+        pose = self._T_odom_first @ sensor_pose @ inverse(T_child_sensor)
+        to_child = adjoint(T_child_sensor)
+        to_odom = _turned(pose) @ to_child
+        return BaseState(
+            pose,
+            _carried(to_odom, self._covariance),
+            to_child @ motion.twist,
+            _carried(to_child, motion.twist_covariance),
+        )
+
+
+def _turned(pose: Array) -> Array:
+    return adjoint(transform(pose[:3, :3]))
+
+
+def _carried(matrix: Array, covariance: Array) -> Array:
+    result = matrix @ covariance @ matrix.T
+    return (result + result.T) / 2

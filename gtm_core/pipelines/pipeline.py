@@ -1,0 +1,86 @@
+"""What all pipelines share: their states, their report on a frame, and their sense of time."""
+
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from gtm_core.frames import SECOND, Frame
+from gtm_core.geometry import Array
+from gtm_core.log import logger, warn_throttled
+from gtm_core.search.engine import Certificate
+
+FrameType = TypeVar("FrameType", bound=Frame)
+_LOOP = SECOND // 2  # a longer jump back is a recording that starts again
+
+
+class State(IntEnum):
+    """The values are those of the Status message."""
+
+    INITIALISING = 0
+    TRACKING = 1
+    STATIONARY = 2
+    LOST = 3
+    SKIPPED = 4
+    PAUSED = 5
+
+
+@dataclass(frozen=True)
+class Report:
+    state: State
+    matches: int = 0
+    inliers: int = 0
+    certificate: Certificate | None = None  # None if the frame needed no search
+    degraded: bool = False  # the scale is held, or the scene leaves a direction open
+
+
+@dataclass(frozen=True)
+class Motion:
+    """In the sensor's frame."""
+
+    twist: Array
+    twist_covariance: Array
+    step_covariance: Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    pose: Array  # T_first_current of the sensor; the last known one if this frame gave none
+    report: Report
+    motion: Motion | None = None  # None if this frame gave no pose
+    seconds: float = 0.0
+
+
+class Pipeline(ABC, Generic[FrameType]):
+    pose: Array
+    level_mount = np.eye(4)  # levels the sensor while its real mount is unknown
+
+    def __init__(self) -> None:
+        self._stamp: int | None = None
+        self._stale = 0
+
+    def process(self, frame: FrameType) -> Estimate:
+        started = time.perf_counter()
+        if self._stamp is not None and frame.stamp <= self._stamp:
+            self._stale += frame.stamp < self._stamp
+            if self._stamp - frame.stamp <= _LOOP and self._stale < 5:
+                warn_throttled("dropped a frame whose stamp is no later than the one before it")
+                return Estimate(self.pose, Report(State.SKIPPED))
+            logger.info("time jumped back; tracking starts again from the current pose")
+            self.restart()
+        self._stamp, self._stale = frame.stamp, 0
+        return replace(self._estimate(frame), seconds=time.perf_counter() - started)
+
+    def restart(self) -> None:
+        """Forget the earlier frames, but not the pose."""
+        self._stamp = None
+
+    @abstractmethod
+    def warm_up(self) -> None:
+        """Compile, or load from the cache, all that the pipeline needs."""
+
+    @abstractmethod
+    def _estimate(self, frame: FrameType) -> Estimate: ...
