@@ -1,0 +1,3 @@
+from gtm_core.cli.main import main
+
+raise SystemExit(main())

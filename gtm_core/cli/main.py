@@ -1,0 +1,107 @@
+"""Parses the command line, runs the subcommand, and turns errors into one line and a status."""
+
+import importlib
+import logging
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from types import FrameType
+
+from gtm_core import __version__
+from gtm_core.cli.options import SOURCE_HELP, Parser, add_parameters, add_topics
+from gtm_core.errors import InputError, NoResultError
+from gtm_core.log import logger
+from gtm_core.settings import GROUPS, ROLES
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="gtm", description="Certified odometry, scan registration and panoramas.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, target: str, summary: str) -> Parser:
+        sub = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        sub.set_defaults(run=target)
+        return sub
+
+    for name, node, summary in (("odom", "planar_odom", "visual odometry on every frame"),):
+        sub = command(name, f"odometry.{name}", summary)
+        sub.add_argument("source", type=Path, metavar="SOURCE", help=SOURCE_HELP)
+        sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+        add_parameters(sub, *GROUPS[node][:-1])
+        add_topics(sub, node)
+
+    sub = command("eval", "evaluate.evaluate", "drift against ground truth, and a plot")
+    sub.add_argument("estimate", type=Path, metavar="ESTIMATE", help="KITTI or TUM poses")
+    sub.add_argument(
+        "truth", type=Path, metavar="GROUND_TRUTH", help="the same, or a KITTI raw drive"
+    )
+    sub.add_argument("--length", type=float, action="append", metavar="M", help="of the segments")
+    sub.add_argument("--plot", type=Path, metavar="PNG", help="default: beside ESTIMATE")
+    sub.add_argument("--json", action="store_true", help="print the result as JSON")
+
+    sub = command("bag", "bag.bag", "write a ROS 2 MCAP bag")
+    sub.add_argument("source", type=Path, metavar="SOURCE", help=SOURCE_HELP)
+    sub.add_argument(
+        "out", type=Path, metavar="OUT", help="a new folder, or a file ending in .mcap"
+    )
+    sub.add_argument("--keep-tf", action="store_true", help="keep recorded poses on /tf")
+
+    sub = command("play", "play.play", "publish a source with /clock and /tf_static (needs ROS 2)")
+    sub.add_argument("source", type=Path, metavar="SOURCE", help=SOURCE_HELP)
+    sub.add_argument("--rate", type=float, default=1.0, help="times real time; inf for no pauses")
+    sub.add_argument("--loop", action="store_true", help="start again at the end")
+    sub.add_argument("--start", type=float, default=0.0, metavar="S", help="seconds to skip")
+    sub.add_argument("--wait", action="store_true", help="wait for the node's status on each frame")
+    sub.add_argument(
+        "--for", dest="node", choices=ROLES, help="only this node's inputs, by its names"
+    )
+    sub.add_argument("--keep-tf", action="store_true", help="keep recorded poses on /tf")
+    sub.add_argument("--base-frame", default="base_link", help="the frame to keep free of a parent")
+    add_topics(sub, *ROLES)
+    return parser
+
+
+class _Console(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        kind = "warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(f"gtm: {kind}{record.getMessage()}", file=sys.stderr)
+
+
+def _interrupt(number: int, _: FrameType | None) -> None:
+    for each in signal.SIGINT, signal.SIGTERM:  # a second one must not cut the clean-up short
+        signal.signal(each, signal.SIG_IGN)
+    raise KeyboardInterrupt(number)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    ros_start = (
+        words.index("--ros-args") if words[:1] == ["play"] and "--ros-args" in words else len(words)
+    )
+    handlers = {each: signal.signal(each, _interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
+    logger.addHandler(console := _Console())
+    logger.setLevel(logging.INFO)
+    try:
+        arguments = build_parser().parse_args(words[:ros_start])
+        arguments.ros_arguments = words[ros_start:]
+        module, function = arguments.run.split(".")
+        getattr(importlib.import_module(f"gtm_core.cli.{module}"), function)(arguments)
+    except (InputError, NoResultError) as error:
+        print(f"gtm: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt as interrupt:
+        return 128 + int(interrupt.args[0] if interrupt.args else signal.SIGINT)
+    except SystemError as error:  # how numba passes on an interrupt that reaches it mid-call
+        if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+            raise error
+        return 128 + signal.SIGINT
+    finally:
+        logger.removeHandler(console)
+        if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
+            for each, handler in handlers.items():
+                signal.signal(each, handler)
+    return 0
