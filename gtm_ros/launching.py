@@ -1,0 +1,120 @@
+"""The launch description that the three launch files share."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ament_index_python.packages import get_package_share_directory
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from gtm_core.parameters import definitions_of
+from gtm_core.settings import GROUPS, ROLES, topic_option
+from launch import LaunchContext, LaunchDescription
+
+_FLAGS = {"true": True, "1": True, "false": False, "0": False}
+_GENERAL = {
+    "namespace": ("", "Of the node, the player and their relative topics."),
+    "params_file": ("", "A parameter file, or the name of a preset: kitti, indoor."),
+    "use_sim_time": ("", "Default: true with a source, else false."),
+    "rviz": ("false", "Also start RViz."),
+    "source": ("", "A folder or bag to play into the node."),
+    "rate": ("1.0", "The player's speed, in times real time."),
+    "loop": ("false", "Play the source again and again."),
+    "start": ("0.0", "Seconds of the source to skip."),
+    "wait": ("true", "The player waits for the node, so that no frame is lost."),
+}
+
+
+def describe(kind: str, outputs: tuple[str, ...] = ()) -> LaunchDescription:
+    """Every topic and every parameter of the node is a launch argument."""
+    topics = {role.replace("/", "_"): role for role in (*ROLES[kind], *outputs)}
+    arguments = {name: (role, f"The topic for {role}.") for name, role in topics.items()} | _GENERAL
+    for name, definition in definitions_of(GROUPS[kind]).items():
+        arguments[name] = "", f"{definition.description} Default: {definition.default!r}."
+    declarations = [
+        DeclareLaunchArgument(name, default_value=default, description=description)
+        for name, (default, description) in arguments.items()
+    ]
+    return LaunchDescription([*declarations, OpaqueFunction(function=_nodes, args=[kind, topics])])
+
+
+def _nodes(context: LaunchContext, kind: str, topics: dict[str, str]) -> list[Node]:
+    given, config = (
+        context.launch_configurations,
+        Path(get_package_share_directory("gtm_ros"), "config"),
+    )
+
+    def flag(name: str) -> bool:
+        if given[name].lower() not in _FLAGS:
+            raise ValueError(f"{name} must be true or false, not {given[name]!r}")
+        return _FLAGS[given[name].lower()]
+
+    clock = {
+        "use_sim_time": flag("use_sim_time") if given["use_sim_time"] else bool(given["source"])
+    }
+    overrides = {
+        name: _value(given[name], definition.default)
+        for name, definition in definitions_of(GROUPS[kind]).items()
+        if given[name]
+    }
+    files = [_parameter_file(given["params_file"], config)] if given["params_file"] else []
+    renamed = {role: given[name] for name, role in topics.items() if given[name] != role}
+    shared: dict[str, Any] = {
+        "namespace": given["namespace"],
+        "remappings": list(renamed.items()),
+        "output": "screen",
+    }
+    nodes = [
+        Node(
+            package="gtm_ros",
+            executable=kind,
+            name=kind,
+            parameters=[*files, clock | overrides],
+            on_exit=lambda _, context: None if context.is_shutdown else Shutdown(),
+            **shared,
+        )
+    ]
+    if given["source"]:
+        options = [str(Path(given["source"]).expanduser()), "--for", kind]
+        options += ["--rate", given["rate"], "--start", given["start"]]
+        options += [f"--{name}" for name in ("loop", "wait") if flag(name)]
+        options += ["--base-frame", given["base_frame"]] if given["base_frame"] else []
+        options += [
+            f"{topic_option(role)}={renamed[role]}" for role in ROLES[kind] if role in renamed
+        ]
+        nodes.append(
+            Node(
+                package="gtm_ros",
+                executable="play",
+                arguments=options,
+                on_exit=lambda event, _: Shutdown() if event.returncode == 2 else None,
+                **shared,
+            )
+        )
+    if flag("rviz"):
+        layout = ["-d", str(config / f"{kind}.rviz")]
+        nodes.append(
+            Node(
+                package="rviz2", executable="rviz2", arguments=layout, parameters=[clock], **shared
+            )
+        )
+    return nodes
+
+
+def _value(text: str, default: object) -> Any:
+    """The argument in the parameter's type. What does not fit is left for the node to refuse."""
+    with suppress(ValueError, KeyError):
+        if isinstance(default, bool):
+            return _FLAGS[text.lower()]
+        if isinstance(default, int | float):
+            return type(default)(text)
+    return ParameterValue(text, value_type=str)
+
+
+def _parameter_file(name: str, config: Path) -> str:
+    for path in Path(name).expanduser(), config / f"{name}.yaml":
+        if path.is_file():
+            return str(path)
+    raise ValueError(f"params_file {name} is neither a file nor a preset in {config}")

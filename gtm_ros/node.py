@@ -1,0 +1,154 @@
+"""The shell that all nodes share: inputs, a worker on the newest frame, status and tf."""
+
+import functools
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from nav_msgs.msg import Odometry
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
+from std_srvs.srv import Trigger
+from tf2_msgs.msg import TFMessage
+
+from gtm_core.errors import InputError
+from gtm_core.geometry import Array
+from gtm_core.io.inputs import Capture, SensorInput
+from gtm_core.log import logger, warn_throttled
+from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
+from gtm_core.settings import ROLES, MountParameters, NodeParameters
+from gtm_ros.conversions import to_header, to_status, to_tf
+from gtm_ros.health import Health, forward_logs
+from gtm_ros.mailbox import Mailbox
+from gtm_ros.msg import Status
+from gtm_ros.parameters import declare_parameters
+from gtm_ros.subscriptions import MatchedSubscription
+
+_TYPES: dict[str, list[type]] = {
+    "image": [Image, CompressedImage],
+    "camera_info": [CameraInfo],
+    "wheel_odom": [Odometry],
+    "points": [PointCloud2],
+}
+
+
+def latched(depth: int = 1) -> QoSProfile:
+    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+class PipelineNode(Node, ABC):
+    """Callbacks only sort messages. One worker thread owns the pipeline, so services answer."""
+
+    sensor: SensorInput[Any]
+    pipeline: Pipeline[Any]
+
+    def __init__(self, kind: str) -> None:
+        super().__init__(kind, automatically_declare_parameters_from_overrides=True)
+        forward_logs(self)
+        self.values = declare_parameters(self, kind)
+        self.frames, self._settings = (
+            MountParameters.pick(self.values),
+            NodeParameters.pick(self.values),
+        )
+        self.roles, self.paused = ROLES[kind], False
+        self.restart_wanted = threading.Event()
+        self._status = self.create_publisher(Status, "~/status", 10)
+        self._tf = (
+            self.create_publisher(TFMessage, "/tf", 100) if self._settings.publish_tf else None
+        )
+
+    def adopt(self, sensor: SensorInput[Any], pipeline: Pipeline[Any]) -> None:
+        self.sensor, self.pipeline = sensor, pipeline
+        logger.info("compiling or loading the solver; a first start takes up to half a minute")
+        pipeline.warm_up()
+
+    def start(self) -> None:
+        self._health, self._mailbox = Health(self), Mailbox(self._work)
+        for topic, qos in ("/tf", 100), ("/tf_static", latched(100)):
+            self.create_subscription(TFMessage, topic, functools.partial(self._receive, topic), qos)
+        self.inputs = {
+            role: MatchedSubscription(
+                self,
+                role,
+                _TYPES[role.rpartition("/")[2]],
+                functools.partial(self._receive, role),
+                self._settings,
+            )
+            for role in self.roles
+        }
+        self.every(0.1, self.refresh_inputs)
+        self.every(1.0, self._report_health)
+        logger.info("ready, and listening on %s", self.inputs[self.sensor.primary].topic)
+
+    def stop(self) -> bool:
+        """Whether every thread has ended."""
+        return self._mailbox.close(1.0)
+
+    def every(self, seconds: float, callback: Callable[[], None]) -> None:
+        """A timer that also runs while simulated time stands still."""
+        self.create_timer(seconds, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
+
+    def trigger(self, name: str, action: Callable[[], None]) -> None:
+        def respond(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+            action()
+            response.success = True
+            return response
+
+        self.create_service(Trigger, f"~/{name}", respond)
+
+    def refresh_inputs(self) -> None:
+        for subscription in self.inputs.values():
+            subscription.refresh()
+
+    def send_tf(self, stamp: int, parent: str, child: str, T_parent_child: Array) -> None:
+        if self._tf:
+            if others := self.sensor.tree.parents(child) - {parent}:
+                warn_throttled(
+                    "%s also has the parent %s on tf; set publish_tf:=false or invert_tf:=true",
+                    child,
+                    ", ".join(sorted(others)),
+                )
+            self._tf.publish(to_tf(stamp, parent, child, T_parent_child))
+
+    @abstractmethod
+    def publish(self, capture: Capture, frame: Any, estimate: Estimate) -> None:
+        """Called in the worker thread, for every frame that the pipeline saw."""
+
+    def _receive(self, role: str, message: Any) -> None:
+        try:
+            for capture in self.sensor.accept(role, message):
+                self._mailbox.put(capture)
+        except InputError as error:
+            self._health.bad_message(self.resolve_topic_name(role), error)
+
+    def _work(self, capture: Capture) -> None:
+        report, seconds = Report(State.PAUSED if self.paused else State.SKIPPED), 0.0
+        if self.restart_wanted.is_set():
+            self.restart_wanted.clear()
+            self.pipeline.restart()
+        try:
+            if not self.paused:
+                frame = self.sensor.frame(capture)
+                estimate = self.pipeline.process(frame)
+                report, seconds = estimate.report, estimate.seconds
+                self.publish(capture, frame, estimate)
+        except InputError as error:
+            self._health.bad_message(self.inputs[self.sensor.primary].topic, error)
+        except Exception:  # a robot is better off with a lost frame than with a silent node
+            logger.exception("failed on a frame; tracking starts again")
+            self.pipeline.restart()
+        status = to_status(to_header(capture.stamp, capture.sensor_frame), report, seconds)
+        self._health.note(status)
+        status.dropped_frames = self._mailbox.dropped
+        status.skipped_frames = self._health.totals["skipped_frames"]
+        self._status.publish(status)
+
+    def _report_health(self) -> None:
+        inputs = {
+            each.topic: f"{self.sensor.received[role]} messages, {each.publishers} publishers"
+            for role, each in self.inputs.items()
+        }
+        self._health.publish(inputs, self._mailbox.dropped)

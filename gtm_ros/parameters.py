@@ -1,0 +1,50 @@
+"""Declares a node's parameters from their shared definitions."""
+
+import difflib
+from typing import Any
+
+from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
+from rclpy.node import Node
+
+from gtm_core.errors import InputError
+from gtm_core.parameters import Definition, definitions_of
+from gtm_core.settings import GROUPS
+
+_OF_RCLPY = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+
+
+def declare_parameters(node: Node, kind: str) -> dict[str, Any]:
+    """Check what the user set, and declare everything read-only.
+
+    The node must have declared its overrides automatically: only so can a misspelt one be seen.
+    """
+    definitions = definitions_of(GROUPS[kind])
+    of_others = {name for groups in GROUPS.values() for name in definitions_of(groups)}
+    values = {name: definition.default for name, definition in definitions.items()}
+    for name, given in node.get_parameters_by_prefix("").items():
+        if name.startswith(_OF_RCLPY):
+            continue
+        node.undeclare_parameter(name)
+        guess = difflib.get_close_matches(name, definitions, n=1, cutoff=0.8)
+        if name in definitions:
+            values[name] = definitions[name].checked(name, given.value)
+        elif guess and name not in of_others:
+            raise InputError(f"unknown parameter {name}; did you mean {guess[0]}?")
+        else:  # a file under /** holds other nodes' parameters too
+            node.get_logger().warning(f"ignoring the unknown parameter {name}")
+    for name, definition in definitions.items():
+        node.declare_parameter(name, values[name], _descriptor(definition), ignore_override=True)
+    return values
+
+
+def _descriptor(definition: Definition) -> ParameterDescriptor:
+    descriptor = ParameterDescriptor(description=definition.description, read_only=True)
+    if not definition.limits:
+        descriptor.additional_constraints = definition.allowed
+    elif isinstance(definition.default, int):
+        low, high = map(int, definition.limits)
+        descriptor.integer_range = [IntegerRange(from_value=low, to_value=high, step=1)]
+    else:
+        start, end = map(float, definition.limits)
+        descriptor.floating_point_range = [FloatingPointRange(from_value=start, to_value=end)]
+    return descriptor

@@ -1,0 +1,38 @@
+"""The planar visual odometry node."""
+
+from sensor_msgs.msg import Image
+
+from gtm_core.drawing import draw_tracks
+from gtm_core.frames import CameraFrame
+from gtm_core.io.camera_input import CameraInput
+from gtm_core.io.inputs import Capture
+from gtm_core.pipelines.pipeline import Estimate
+from gtm_core.pipelines.visual.odometry import VisualOdometry
+from gtm_core.settings import CameraParameters, VisualParameters
+from gtm_ros.conversions import to_header, to_image
+from gtm_ros.odometry_node import OdometryNode
+
+
+class PlanarOdomNode(OdometryNode):
+    sensor: CameraInput
+    pipeline: VisualOdometry
+
+    def __init__(self) -> None:
+        super().__init__("planar_odom")
+        cameras = CameraParameters.pick(self.values)
+        if cameras.mode == "mono":
+            self.roles = tuple(role for role in self.roles if not role.startswith("right/"))
+        sensor = CameraInput(cameras, self.resolve_topic_name("image"))
+        self.adopt(sensor, VisualOdometry(VisualParameters.pick(self.values)))
+        self._debug = self.create_publisher(Image, "~/debug_image", 1)
+
+    def refresh_inputs(self) -> None:
+        super().refresh_inputs()
+        if "right/image" in self.inputs and self.inputs["right/image"].publishers:
+            self.sensor.expect_right_camera()
+
+    def publish(self, capture: Capture, frame: CameraFrame, estimate: Estimate) -> None:
+        super().publish(capture, frame, estimate)
+        if (tracks := self.pipeline.tracks) and self._debug.get_subscription_count():
+            picture = draw_tracks(tracks.image, tracks.start, tracks.end, tracks.inliers)
+            self._debug.publish(to_image(to_header(capture.stamp, capture.sensor_frame), picture))

@@ -1,0 +1,52 @@
+"""A node's process: its start, its signals and its exit."""
+
+import importlib
+import os
+import signal
+import sys
+from typing import NoReturn
+
+_SIGNALS = signal.SIGINT, signal.SIGTERM
+
+
+def run(module: str, name: str) -> NoReturn:
+    # Loading and compiling take a while, and hold nothing that needs cleaning up.
+    for number in _SIGNALS:
+        signal.signal(number, lambda *_: _exit(0))
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.logging import get_logger
+    from rclpy.signals import SignalHandlerOptions
+
+    from gtm_core.errors import InputError
+
+    try:
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        print(f"gtm: unusable ROS arguments: {' '.join(str(error).split())}", file=sys.stderr)
+        _exit(2)
+    try:
+        node = getattr(importlib.import_module(module), name)()
+    except InputError as error:
+        get_logger(module.rpartition(".")[2]).fatal(str(error))
+        rclpy.shutdown()
+        _exit(2)
+
+    stops: list[int] = []
+    for number in _SIGNALS:
+        signal.signal(number, lambda number, _: stops.append(number))
+    executor = SingleThreadedExecutor()
+    executor.add_node(node)
+    node.start()
+    while not stops:
+        executor.spin_once(timeout_sec=0.1)
+    if node.stop():
+        node.destroy_node()
+        rclpy.shutdown()
+    _exit(0)
+
+
+def _exit(status: int) -> NoReturn:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)  # without waiting for a thread that is deep in compiled code

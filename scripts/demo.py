@@ -1,0 +1,177 @@
+"""Plays a generated scene, or the user's data, through a real node, and shows what came out."""
+
+import argparse
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rclpy
+from ament_index_python.packages import get_package_prefix
+from gtm_ros.msg import Status
+from nav_msgs.msg import Odometry
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+from sensor_msgs.msg import Image
+
+from gtm_core.drawing import plot_trajectories
+from gtm_core.errors import InputError, NoResultError
+from gtm_core.evaluation import drift, travelled
+from gtm_core.geometry import Array, inverse
+from gtm_core.io.images import ImageDecoder, write_image
+from gtm_core.io.messages import stamp_of, to_transform
+from gtm_core.io.mounts import TransformTree
+from gtm_core.io.sources import open_source
+from gtm_core.io.topics import node_roles
+from gtm_core.io.trajectories import read_trajectory, tum_row
+from gtm_core.pipelines.pipeline import State
+from gtm_core.scene import sequence
+from gtm_core.settings import ROLES, topic_option
+
+NODES = {"odom": "planar_odom"}
+FRAMES = 200
+
+
+class Recorder(Node):
+    def __init__(self, node: str) -> None:
+        super().__init__("demo")
+        self.spinner = SingleThreadedExecutor()
+        self.spinner.add_node(self)
+        self.statuses: list[Status] = []
+        self.poses: dict[int, Array] = {}
+        self.matches: Image | None = None
+        self.create_subscription(Status, f"{node}/status", self.statuses.append, 1000)
+        self.create_subscription(Odometry, "odom", self._on_odometry, 1000)
+        self.create_subscription(Image, f"{node}/debug_image", self._on_matches, 1)
+
+    def _on_odometry(self, message: Odometry) -> None:
+        pose = message.pose.pose
+        self.poses[stamp_of(message)] = to_transform(pose.position, pose.orientation)
+
+    def _on_matches(self, image: Image) -> None:
+        if self.matches is None or (self.statuses and self.statuses[-1].state == State.TRACKING):
+            self.matches = image
+
+
+@contextmanager
+def running(program: str, *arguments: str) -> Iterator[Any]:
+    path = Path(get_package_prefix("gtm_ros"), "lib", "gtm_ros", program)
+    process = subprocess.Popen([sys.executable, path, *arguments])
+    try:
+        yield process
+    finally:
+        process.send_signal(signal.SIGINT)
+        process.wait()
+
+
+def generated(job: str, out: Path) -> Path:
+    folder = out / "generated"
+    if not (folder / "times.txt").exists():  # written last
+        sequence.write_drive(folder, FRAMES, cameras=1)
+    return folder
+
+
+def true_poses(path: Path) -> Array | None:
+    """The base's true poses, if the data has KITTI's ground truth where KITTI keeps it."""
+    places = path / "poses.txt", path.parent.parent / "poses" / f"{path.name}.txt", path / "oxts"
+    found = next((place for place in places if place.exists()), None)
+    if found is None:
+        return None
+    source, tree = open_source(path), TransformTree()
+    for message in source.first_messages("/tf_static"):
+        tree.add(message)
+    mount = tree.lookup("base_link", source.pose_frame or "camera_left")
+    poses = read_trajectory(path if found.is_dir() else found).poses
+    return None if mount is None else mount @ inverse(poses[0]) @ poses @ inverse(mount)
+
+
+def report_odometry(recorder: Recorder, path: Path, out: Path) -> None:
+    if not recorder.poses:
+        raise NoResultError("the node published no odometry; its messages above say why")
+    rows = (tum_row(stamp, pose) + "\n" for stamp, pose in recorder.poses.items())
+    (out / "poses_tum.txt").write_text("".join(rows))
+    latest, poses = np.eye(4), []
+    for status in recorder.statuses:
+        poses.append(latest := recorder.poses.get(stamp_of(status), latest))
+    estimate, truth = np.array(poses), true_poses(path)
+    title, tracks = f"{travelled(estimate)[-1]:.1f} m", {"estimate": estimate[:, :3, 3]}
+    if truth is not None and len(truth) >= len(estimate) and travelled(truth)[-1] > 1:
+        truth = truth[: len(estimate)]
+        result = drift(estimate, truth, [25] if travelled(truth)[-1] > 25 else [])
+        title += f", drift {result.translation:.2f} % over {result.lengths[0]} m segments"
+        tracks["ground truth"] = truth[:, :3, 3]
+    else:
+        title += "; drift unknown, for want of ground truth"
+    plot_trajectories(out / "trajectory.png", title, tracks, optical=False)
+    print(f"{title}\nTrajectory: {out / 'trajectory.png'}")
+    if recorder.matches:
+        write_image(out / "matches.png", ImageDecoder().decode(recorder.matches))
+        print(f"Matches:    {out / 'matches.png'}")
+
+
+def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> None:
+    node = NODES[job]
+    out.mkdir(parents=True, exist_ok=True)
+    path = (path or generated(job, out)).resolve()
+    chosen = {
+        role: settings.pop(name)
+        for role in ROLES[node]
+        if (name := role.replace("/", "_")) in settings
+    }
+    node_roles(open_source(path), node, chosen)  # fails before anything is started
+    parameters = [word for name, value in settings.items() for word in ("-p", f"{name}:={value}")]
+    topics = [f"{topic_option(role)}={topic}" for role, topic in chosen.items()]
+
+    # A domain of its own keeps the demo apart from a robot's software on this machine.
+    os.environ.setdefault("ROS_DOMAIN_ID", str(20 + os.getpid() % 80))
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    recorder = Recorder(node)
+    with (
+        running(node, "--ros-args", "-p", "use_sim_time:=true", *parameters) as worker,
+        running("play", str(path), "--for", node, "--wait", "--rate", "inf", *topics) as player,
+    ):
+        while player.poll() is None and worker.poll() is None:
+            recorder.spinner.spin_once(timeout_sec=0.1)
+        if worker.poll() is not None or player.returncode:
+            raise InputError("the node or the player stopped; its message above says why")
+        end = time.monotonic() + 0.5
+        while time.monotonic() < end:
+            recorder.spinner.spin_once(timeout_sec=0.1)
+        statuses = recorder.statuses
+        lost = sum(status.state == State.LOST for status in statuses)
+        milliseconds = np.median([status.frame_ms for status in statuses] or [0])
+        print(f"\n{len(statuses)} frames, {lost} lost, {milliseconds:.0f} ms per frame")
+        report_odometry(recorder, path, out)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="scripts/demo", description=__doc__)
+    parser.add_argument("words", nargs="*", metavar=f"[{'|'.join(NODES)}] [PATH] [NAME:=VALUE ...]")
+    parser.add_argument("--out", type=Path, help="default: out/demo/<job>")
+    arguments = parser.parse_intermixed_args()
+    settings = dict(word.split(":=", 1) for word in arguments.words if ":=" in word)
+    words = [word for word in arguments.words if ":=" not in word]
+    job = words.pop(0) if words and words[0] in NODES else "odom"
+    if len(words) > 1:
+        parser.error("give one PATH at most")
+    try:
+        demo(
+            job, Path(words[0]) if words else None, settings, arguments.out or Path("out/demo", job)
+        )
+    except (InputError, NoResultError) as error:
+        print(f"demo: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,9 @@
+"""Rewrites config/<node>.yaml from the definitions in gtm_core/settings.py."""
+
+from pathlib import Path
+
+from gtm_core.io.parameter_files import default_file
+from gtm_core.settings import GROUPS
+
+for node in GROUPS:
+    (Path(__file__).parents[1] / "config" / f"{node}.yaml").write_text(default_file(node))
