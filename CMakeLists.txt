@@ -16,7 +16,8 @@ rosidl_generate_interfaces(${PROJECT_NAME}
 
 # The message generator owns the Python package gtm_ros, so the nodes are installed into it.
 ament_get_python_install_dir(python_dir)
-install(DIRECTORY gtm_core/ DESTINATION ${python_dir}/gtm_core FILES_MATCHING PATTERN "*.py")
+install(DIRECTORY gtm_core/ DESTINATION ${python_dir}/gtm_core
+  PATTERN "*.pyc" EXCLUDE PATTERN "*.nbi" EXCLUDE PATTERN "*.nbc" EXCLUDE)
 file(GLOB nodes CONFIGURE_DEPENDS gtm_ros/[a-z]*.py)
 install(FILES ${nodes} DESTINATION ${python_dir}/gtm_ros)
 

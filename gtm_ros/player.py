@@ -27,6 +27,7 @@ from gtm_core.io.topics import Roles, node_roles
 from gtm_core.log import logger, warn_throttled
 from gtm_core.settings import ROLES
 from gtm_ros.conversions import to_time
+from gtm_ros.middleware import start_ros
 from gtm_ros.msg import Status
 
 _DISCOVERY = 0.7  # seconds for the other subscriptions to follow the first
@@ -40,9 +41,7 @@ def play(arguments: argparse.Namespace) -> None:
     source = open_source(arguments.source)
     node = arguments.node
     roles = node_roles(source, node, chosen_topics(arguments)) if node else known_topics(source)
-    rclpy.init(
-        args=["play", *arguments.ros_arguments], signal_handler_options=SignalHandlerOptions.NO
-    )
+    start_ros(["play", *arguments.ros_arguments])
     try:
         Player(source, roles, arguments).run()
     finally:

@@ -15,21 +15,16 @@ def run(module: str, name: str) -> NoReturn:
         signal.signal(number, lambda *_: _exit(0))
     import rclpy
     from rclpy.executors import SingleThreadedExecutor
-    from rclpy.logging import get_logger
-    from rclpy.signals import SignalHandlerOptions
 
     from gtm_core.errors import InputError
+    from gtm_ros.middleware import start_ros
 
     try:
-        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
-    except RuntimeError as error:
-        print(f"gtm: unusable ROS arguments: {' '.join(str(error).split())}", file=sys.stderr)
-        _exit(2)
-    try:
+        start_ros(sys.argv)
         node = getattr(importlib.import_module(module), name)()
     except InputError as error:
-        get_logger(module.rpartition(".")[2]).fatal(str(error))
-        rclpy.shutdown()
+        print(f"{module.rpartition('.')[2]}: {error}", file=sys.stderr)
+        rclpy.try_shutdown()
         _exit(2)
 
     stops: list[int] = []

@@ -16,12 +16,13 @@ from gtm_core.search.boxes import COST, NODES, QUEUED, SETTLED, copy, measure, p
 from gtm_core.search.problem import CENTRE, HALF, HIGH, LOW, SLOPE, VALUE, Norm
 
 _IMPROVEMENT = 1e-4  # the paper's tolerance
-_LEVELS = 10  # the first trisection finer than its resolution, 1e-4, on an angle of 2 pi
+_RESOLUTION = 1e-4  # the paper's too, here as a share of each variable's range
+_LEVELS = 10  # of trisection, which reach that resolution
 _SAMPLES = 2048
 
 
 @fast_jit
-def _floor(out: Array, norm: int, threshold: float, distances: Array) -> float:
+def underestimate(out: Array, norm: int, threshold: float, distances: Array) -> float:
     """The paper's underestimator: the loss when each g takes the best value in its range."""
     for i in range(len(distances)):
         distances[i] = 0.0
@@ -75,7 +76,7 @@ def direct(
         for k in range(sampled, count):
             box[CENTRE, 0] = places[k]
             inner(terms, box, out)
-            values[k] = _floor(out, norm, threshold, distances)
+            values[k] = underestimate(out, norm, threshold, distances)
             if values[k] < values[best]:
                 best = k
         sampled = count
@@ -102,6 +103,7 @@ def advance(
     inner: Any,
     outer: Any,
     terms: Array,
+    span: Array,
     components: int,
     norm: int,
     threshold: float,
@@ -125,7 +127,7 @@ def advance(
         low, high = parent[1], parent[1 + size]
         free = 0  # a bit for each outer variable that can still be divided
         for j in range(1, size):
-            if parent[1 + j] < whole[CENTRE, j] < parent[1 + size + j]:
+            if 2 * whole[HALF, j] > _RESOLUTION * span[j]:
                 free |= 1 << j
         # The domain itself is bounded first, then the 2^(n-1) parts of each box.
         divided = free if tally[NODES] else 0
@@ -152,3 +154,5 @@ def advance(
                 copy(box[CENTRE], best)
             if free:
                 push(heap, tally, child)
+        if not free:
+            tally[SETTLED] = min(tally[SETTLED], parent[0])

@@ -102,9 +102,9 @@ def search(
 def _prepare(
     problem: EnclosedProblem | SeparableProblem, threshold: float, tolerance: float
 ) -> Advance:
-    loss: tuple[Any, ...] = problem.components, int(problem.norm), threshold, tolerance
+    span = np.maximum(problem.domain[:, 1] - problem.domain[:, 0], 1e-300)
+    loss: tuple[Any, ...] = span, problem.components, int(problem.norm), threshold, tolerance
     if isinstance(problem, SeparableProblem):
         kernels = compiled(problem.inner), compiled(problem.outer)
         return partial(direct.advance, *kernels, problem.terms, *loss)
-    span = np.maximum(problem.domain[:, 1] - problem.domain[:, 0], 1e-300)
-    return partial(certified.advance, compiled(problem.enclose), problem.terms, span, *loss)
+    return partial(certified.advance, compiled(problem.enclose), problem.terms, *loss)

@@ -11,6 +11,7 @@ from gtm_core.pipelines.visual.view import View
 _BORDER = 6
 _ROUND_TRIP = 0.6  # pixels
 _WINDOW = (9, 9)
+_LIKENESS = 0.8
 
 
 class Tracker(Protocol):
@@ -30,23 +31,30 @@ class Tracker(Protocol):
 
 
 def flow(first: Array, second: Array, pixels: Array, expected: Array) -> tuple[Array, Array]:
-    """The indices of the pixels that track there and back again, and their places in `second`."""
+    """The indices of the pixels that track there and back again, and their places in `second`.
+
+    Both images must be of even contrast.
+    """
     if not len(pixels):
         return np.zeros(0, int), np.zeros((0, 2))
     start = pixels.astype(np.float32)
-    there, tracked = _lucas_kanade(first, second, start, expected.astype(np.float32), 3)
+    there, difference = _lucas_kanade(first, second, start, expected.astype(np.float32), 3)
+    # Flow settles somewhere even in pure noise, but there the windows differ by their contrast.
+    column, row = pixels.astype(int).T
+    contrast = cv2.blur(cv2.absdiff(first, np.full_like(first, 128)), _WINDOW)[row, column]
+    tracked = difference < _LIKENESS * contrast
     inside = (there > _BORDER) & (there < np.subtract(second.shape[::-1], 1 + _BORDER))
     found = np.flatnonzero(tracked & inside.all(axis=1))
     if len(found):
-        back, returned = _lucas_kanade(second, first, there[found], start[found], 1)
-        found = found[returned & (np.linalg.norm(back - start[found], axis=1) < _ROUND_TRIP)]
+        back, _ = _lucas_kanade(second, first, there[found], start[found], 1)
+        found = found[np.linalg.norm(back - start[found], axis=1) < _ROUND_TRIP]
     return found, there[found].astype(float)
 
 
 def _lucas_kanade(
     first: Array, second: Array, pixels: Array, guess: Array, levels: int
 ) -> tuple[Array, Array]:
-    there, status, _ = cv2.calcOpticalFlowPyrLK(
+    there, status, difference = cv2.calcOpticalFlowPyrLK(
         first,
         second,
         pixels,
@@ -57,7 +65,7 @@ def _lucas_kanade(
         flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
         minEigThreshold=1e-5,
     )
-    return there.reshape(-1, 2), status.ravel() > 0
+    return there.reshape(-1, 2), np.where(status.ravel(), difference.ravel(), np.inf)
 
 
 def image_shift(first: Array, second: Array) -> Array:

@@ -1,0 +1,217 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import assert_close, degrees_between, metres_between, relative
+
+from gtm_core.frames import SECOND, CameraFrame
+from gtm_core.geometry import exp, inverse, rotation_from_vector, transform
+from gtm_core.io.images import as_grey
+from gtm_core.pipelines.pipeline import State
+from gtm_core.pipelines.visual.odometry import VisualOdometry
+from gtm_core.scene.street import BASELINE, CAMERA, T_BASE_CAMERA, Street, drive
+from gtm_core.settings import VisualParameters
+
+
+def film(poses, mount=T_BASE_CAMERA, stereo=False):
+    street, right = Street(), transform(None, (BASELINE, 0, 0))
+    return [
+        CameraFrame(
+            stamp=index * SECOND // 10,
+            T_base_sensor=mount,
+            image=as_grey(street.image(pose @ mount)),
+            camera=CAMERA,
+            right=as_grey(street.image(pose @ mount @ right)) if stereo else None,
+            baseline=BASELINE,
+        )
+        for index, pose in enumerate(poses)
+    ]
+
+
+def steady(frames, forward=0.0, yaw=0.0, start=10.0):
+    """Poses at a constant speed in m/s and rad/s."""
+    twist = np.array([forward, 0, 0, 0, 0, yaw]) / 10
+    return [transform(None, (start, 0, 0)) @ exp(index * twist) for index in range(frames)]
+
+
+def track(frames, **parameters):
+    odometry = VisualOdometry(VisualParameters(**parameters))
+    return [odometry.process(frame) for frame in frames]
+
+
+def final_truth(poses, mount=T_BASE_CAMERA):
+    return relative([pose @ mount for pose in poses])[-1]
+
+
+def states(estimates):
+    return [estimate.report.state for estimate in estimates]
+
+
+CURVE = drive(48)[32:]
+
+
+@pytest.fixture(scope="module")
+def pairs():
+    return film(CURVE, stereo=True)
+
+
+@pytest.fixture(scope="module")
+def singles(pairs):
+    return [replace(frame, right=None) for frame in pairs]
+
+
+@pytest.mark.parametrize("features", ["klt", "sift", "orb"])
+@pytest.mark.parametrize("stereo", [False, True])
+def test_follows_a_curve(pairs, singles, features, stereo):
+    estimates = track(pairs if stereo else singles, features=features)
+    assert states(estimates) == [State.INITIALISING] + [State.TRACKING] * 15
+    assert all(each.report.certificate.certified for each in estimates[1:])
+    assert_close(
+        estimates[-1].pose, final_truth(CURVE), *((0.4, 1.5) if features == "orb" else (0.15, 0.5))
+    )
+
+
+def test_every_run_gives_the_same_poses(singles):
+    assert np.array_equal(track(singles)[-1].pose, track(singles)[-1].pose)
+
+
+def test_the_papers_method(singles):
+    estimates = track(singles[:4], method="direct")
+    assert not estimates[-1].report.certificate.certified
+    assert_close(estimates[-1].pose, final_truth(CURVE[:4]), 0.1, 0.2)
+
+
+def test_the_camera_height_sets_the_scale(singles):
+    truth = final_truth(CURVE)
+    half = track(singles, camera_height=1.65 / 2)[-1].pose
+    assert_close(half, transform(truth[:3, :3], truth[:3, 3] / 2), 0.1, 0.3)
+
+
+def test_an_unknown_height_is_never_assumed_silently(singles, caplog):
+    track([replace(frame, T_base_sensor=None) for frame in singles[:3]])
+    assert "camera_height" in caplog.text
+
+
+def test_wheels_set_the_scale(singles):
+    frames = [replace(f, T_odom_wheels=pose) for f, pose in zip(singles, CURVE, strict=True)]
+    assert_close(track(frames, camera_height=9.0)[-1].pose, final_truth(CURVE), 0.05, 0.3)
+
+
+def test_a_stereo_rig_that_is_out_by_a_pixel_keeps_its_scale(pairs):
+    frames = [replace(frame, right=np.roll(frame.right, 1, axis=1)) for frame in pairs]
+    assert_close(track(frames)[-1].pose, final_truth(CURVE), 0.15, 0.3)
+
+
+def test_wide_images_are_scaled_down(singles):
+    assert_close(track(singles, max_width=600)[-1].pose, final_truth(CURVE), 0.2, 0.4)
+
+
+def test_exposure_may_jump(singles):
+    frames = [replace(f, image=f.image // (1 + i % 2)) for i, f in enumerate(singles)]
+    assert_close(track(frames)[-1].pose, final_truth(CURVE), 0.2, 0.3)
+
+
+def test_planar_holds_poses_in_the_plane(singles):
+    pose = T_BASE_CAMERA @ track(singles, planar=True)[-1].pose @ inverse(T_BASE_CAMERA)
+    assert np.allclose(pose[2], [0, 0, 1, 0], atol=1e-9)
+    assert_close(pose, relative(CURVE)[-1], 0.3, 1.5)
+
+
+@pytest.mark.parametrize(("pitch", "yaw"), [(20, 0), (5, 90), (0, 180)])
+def test_tilted_sideways_and_backward_cameras(pitch, yaw):
+    turn = rotation_from_vector((0, 0, np.radians(yaw))) @ rotation_from_vector(
+        (0, np.radians(pitch), 0)
+    )
+    mount, poses = transform(turn @ T_BASE_CAMERA[:3, :3], (0.5, 0, 0.6)), steady(12, 2.0, 0.1)
+    assert_close(track(film(poses, mount))[-1].pose, final_truth(poses, mount), 0.08, 0.4)
+
+
+def test_reversing():
+    poses = steady(10, -3.0)
+    estimates = track(film(poses))
+    assert estimates[-1].motion.twist[2] == pytest.approx(-3, rel=0.03)
+    assert_close(estimates[-1].pose, final_truth(poses), 0.08, 0.2)
+
+
+@pytest.mark.parametrize("stereo", [False, True])
+def test_turning_on_the_spot(stereo):
+    poses = steady(2) + steady(16, yaw=1.5)
+    estimates = track(film(poses, stereo=stereo))
+    assert State.LOST not in states(estimates)
+    assert_close(estimates[-1].pose, final_truth(poses), 0.03, 0.4)
+
+
+@pytest.mark.parametrize("stereo", [False, True])
+def test_crawling_holds_the_keyframe_until_there_is_parallax(stereo):
+    mount = transform(rotation_from_vector((0, 0.25, 0)) @ T_BASE_CAMERA[:3, :3], (0, 0, 0.3))
+    poses = steady(40, 0.05)
+    estimates = track(film(poses, mount, stereo))
+    assert_close(estimates[-1].pose, final_truth(poses, mount), 0.015, 0.1)
+    speeds = [np.linalg.norm(each.motion.twist[:3]) for each in estimates]
+    assert max(speeds) < 0.1
+    assert np.mean(speeds[-15:]) == pytest.approx(0.05, rel=0.15)
+
+
+def test_standing_while_a_truck_passes():
+    frames = film(steady(5, 5.0) + steady(14, start=12.5))
+    truck = np.kron(np.random.default_rng(0).integers(0, 255, (30, 60)), np.ones((7, 7)))
+    for index, frame in enumerate(frames[7:]):
+        visible = truck[:, -45 * (index + 1) :]
+        left = max(45 * (index + 1) - truck.shape[1], 0)
+        frame.image[30:240, left : left + visible.shape[1]] = visible
+    estimates = track(frames)
+    assert set(states(estimates[7:])) == {State.STATIONARY}
+    assert not np.any([each.motion.twist for each in estimates[7:]])
+    assert np.allclose(estimates[7].pose, estimates[-1].pose, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("cover", ["black", "wall", "noise"])
+def test_a_covered_lens_is_lost_and_resumes_from_the_last_pose(singles, cover):
+    shape, random = singles[0].image.shape, np.random.default_rng(0)
+    level, noise = {"black": (0, 0), "wall": (180, 1), "noise": (30, 9)}[cover]
+    frames = list(singles)
+    for index in range(4, 11):
+        image = random.normal(level, noise, shape).clip(0, 255).astype(np.uint8)
+        frames[index] = replace(frames[index], image=image)
+    estimates = track(frames)
+    assert set(states(estimates[4:11])) == {State.LOST}
+    assert all(each.motion is None for each in estimates[4:11])
+    assert np.array_equal(estimates[11].pose, estimates[3].pose)
+    assert states(estimates[12:]) == [State.TRACKING] * 4
+    assert_close(
+        inverse(estimates[11].pose) @ estimates[-1].pose, final_truth(CURVE[11:]), 0.1, 0.3
+    )
+
+
+def test_one_black_frame_loses_no_motion(singles):
+    frames = [*singles[:6], replace(singles[6], image=0 * singles[6].image), *singles[7:]]
+    assert_close(track(frames)[-1].pose, final_truth(CURVE), 0.15, 0.3)
+
+
+def test_without_ground_the_scale_is_held_and_flagged(singles):
+    frames = [replace(frame, image=frame.image.copy()) for frame in singles]
+    for frame in frames[6:]:
+        frame.image[135:] = 100
+    estimates = track(frames)
+    before, after = estimates[5], estimates[-1]
+    assert (before.report.degraded, after.report.degraded) == (False, True)
+    assert after.motion.twist_covariance[2, 2] > 9 * before.motion.twist_covariance[2, 2]
+    assert_close(after.pose, final_truth(CURVE), 0.4, 0.5)
+
+
+def test_dropped_frames_use_the_real_time_step(singles):
+    estimates = track([*singles[:5], singles[7], singles[8]])
+    assert estimates[5].motion.twist[2] == pytest.approx(9, rel=0.03)
+
+
+def test_repeated_and_slightly_older_stamps_are_dropped(singles):
+    estimates = track([*singles[:5], singles[4], singles[2], *singles[5:]])
+    assert states(estimates[5:7]) == [State.SKIPPED] * 2
+    assert np.array_equal(estimates[-1].pose, track(singles)[-1].pose)
+
+
+def test_a_looping_recording_keeps_the_pose_continuous(singles):
+    estimates = track(singles + singles)
+    assert estimates[16].report.state == State.INITIALISING
+    assert metres_between(estimates[15].pose, estimates[16].pose) == 0
+    assert degrees_between(estimates[-1].pose, final_truth(CURVE) @ final_truth(CURVE)) < 0.5

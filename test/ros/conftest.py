@@ -1,0 +1,18 @@
+import os
+
+import pytest
+
+
+@pytest.fixture
+def ros(tmp_path):
+    """A node of the test's own, which also starts and ends the processes under test."""
+    import rclpy
+    from ros_harness import Harness
+
+    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 80)
+    rclpy.init()
+    harness = Harness(tmp_path)
+    yield harness
+    harness.close()
+    rclpy.shutdown()

@@ -1,0 +1,285 @@
+import copy
+import signal
+
+import cv2
+import numpy as np
+import pytest
+import yaml
+from helpers import assert_close, poses_in, true_poses
+from ros_harness import BEST_EFFORT, LATCHED, command, native, pose_of, recorded, ros_type
+
+from gtm_core.geometry import inverse, rotation_from_vector, transform
+from gtm_core.io import messages
+from gtm_core.io.images import ImageDecoder
+from gtm_core.pipelines.pipeline import State
+from gtm_core.scene.street import CAMERA, T_BASE_CAMERA
+from gtm_core.settings import GROUPS, VisualParameters
+
+ODOM, STATUS, TF = "nav_msgs/msg/Odometry", "gtm_ros/msg/Status", "tf2_msgs/msg/TFMessage"
+
+
+def in_base(pose):
+    return T_BASE_CAMERA @ pose @ inverse(T_BASE_CAMERA)
+
+
+class Rig:
+    """The node, with the test as its camera driver."""
+
+    def __init__(self, ros, drive, tf=True, info=True, **parameters):
+        self.ros, self.node = ros, ros.start("planar_odom", **parameters)
+        self.images = recorded(drive, "/image")
+        self.odom, self.statuses = (
+            ros.listen("odom", ODOM),
+            ros.listen("planar_odom/status", STATUS),
+        )
+        if tf:
+            ros.send("/tf_static", recorded(drive, "/tf_static")[0], LATCHED)
+        if info:
+            ros.send("camera_info", recorded(drive, "/camera_info")[0])  # once, and never again
+        ros.idle(0.2)
+
+    def feed(self, images, **options):
+        self.ros.feed(options.pop("topic", "image"), images, self.statuses, **options)
+
+
+@pytest.mark.parametrize("mode", ["mono", "auto"])
+def test_gives_the_poses_of_the_command(ros, gtm, drive, tmp_path, mode):
+    gtm("odom", drive, "--out", tmp_path / "run", "--mode", mode)
+    ros.start("planar_odom", mode=mode, use_sim_time=True)
+    odom, tf, statuses = (
+        ros.listen("odom", ODOM),
+        ros.listen("/tf", TF),
+        ros.listen("planar_odom/status", STATUS),
+    )
+    paths = ros.listen("planar_odom/path", "nav_msgs/msg/Path")
+    pictures = ros.listen("planar_odom/debug_image", "sensor_msgs/msg/Image")
+    ros.play(drive, "planar_odom")
+
+    assert np.allclose(
+        [pose_of(each) for each in odom], in_base(poses_in(tmp_path / "run")), atol=1e-6
+    )
+    assert [messages.stamp_of(each) for each in odom] == [i * 10**8 for i in range(24)]
+    last, link = odom[-1], tf[-1].transforms[0]
+    assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link")
+    assert (link.header, link.child_frame_id) == (last.header, "base_link")
+    assert np.allclose(
+        messages.to_transform(link.transform.translation, link.transform.rotation), pose_of(last)
+    )
+    assert last.twist.twist.linear.x == pytest.approx(9, rel=0.03)
+    for message in odom:
+        for covariance in message.pose.covariance, message.twist.covariance:
+            assert (
+                0
+                < np.linalg.eigvalsh(np.reshape(covariance, (6, 6))).min()
+                <= max(covariance)
+                < 9999
+            )
+    status = statuses[-1]
+    assert (status.state, status.certified, status.dropped_frames) == (status.TRACKING, True, 0)
+    assert status.matches >= status.inliers > 100
+    assert 0 < status.lower_bound <= status.cost
+    assert 0 < status.search_ms < status.frame_ms
+    ros.wait(lambda: len(paths[-1].poses) == 24)
+    assert ImageDecoder().decode(pictures[-1]).shape == (256, 832, 3)
+
+
+def test_the_states_are_those_of_the_message():
+    assert all(getattr(ros_type(STATUS), state.name) == state for state in State)
+
+
+def test_services(ros, drive):
+    rig, truth = Rig(ros, drive), in_base(true_poses(drive))
+    rig.feed(rig.images[:4])
+    assert ros.call("planar_odom/pause").success
+    rig.feed(rig.images[4:6])
+    assert (len(rig.odom), rig.statuses[-1].state) == (4, State.PAUSED)
+    assert ros.call("planar_odom/resume").success
+    rig.feed(rig.images[6:8])
+    assert np.allclose(pose_of(rig.odom[4]), pose_of(rig.odom[3]))
+
+    pose = ros_type("geometry_msgs/msg/PoseWithCovarianceStamped")()
+    pose.pose.pose.position.y, pose.pose.pose.orientation.z = 5.0, 1.0
+    assert ros.call("planar_odom/set_pose", "gtm_ros/srv/SetPose", pose=pose).success
+    rig.feed(rig.images[8:10])
+    place = transform(rotation_from_vector((0, 0, np.pi / 2)), (0, 5, 0))
+    assert_close(pose_of(rig.odom[-1]), place @ inverse(truth[7]) @ truth[9], 0.1, 0.2)
+    pose.header.frame_id = "map"
+    answer = ros.call("planar_odom/set_pose", "gtm_ros/srv/SetPose", pose=pose)
+    assert (answer.success, "odom" in answer.message) == (False, True)
+
+    assert ros.call("planar_odom/reset").success
+    rig.feed(rig.images[10:11])
+    assert np.allclose(pose_of(rig.odom[-1]), np.eye(4))
+
+
+def test_a_best_effort_driver_and_then_a_reliable_one(ros, drive):
+    rig = Rig(ros, drive)
+    for image in rig.images[:12]:
+        ros.send("image", image, BEST_EFFORT)
+        ros.idle(0.1)
+    assert rig.odom
+    ros.hang_up("image")
+    ros.send("image", rig.images[12])
+    ros.wait(lambda: ros.get_subscriptions_info_by_topic("/image")[0].qos_profile.reliability == 1)
+    ros.idle(0.5)
+    rig.feed(rig.images[13:16])
+    assert rig.odom[-1].header.stamp == rig.images[15].header.stamp
+
+
+@pytest.mark.parametrize("topic", ["image", "image/compressed"])
+def test_compressed_images_with_a_calibration_file(ros, drive, tmp_path, topic):
+    file = tmp_path / "camera.yaml"
+    file.write_text(yaml.safe_dump({"camera_matrix": {"data": CAMERA.matrix.ravel().tolist()}}))
+    rig, kind = (
+        Rig(ros, drive, info=False, calibration_file=file),
+        ros_type(messages.COMPRESSED_IMAGE),
+    )
+    frames = [
+        kind(
+            header=each.header,
+            format="jpeg",
+            data=cv2.imencode(".jpg", ImageDecoder().decode(each))[1].tobytes(),
+        )
+        for each in rig.images[:5]
+    ]
+    rig.feed(frames, topic=topic)
+    assert_close(pose_of(rig.odom[-1]), in_base(true_poses(drive)[4]), 0.1, 0.2)
+
+
+def test_bad_and_blank_frames_are_counted_and_the_node_carries_on(ros, drive):
+    rig = Rig(ros, drive)
+    reports = ros.listen("/diagnostics", "diagnostic_msgs/msg/DiagnosticArray")
+    short, odd, blank = (copy.deepcopy(rig.images[index]) for index in (2, 3, 4))
+    short.data, odd.encoding, blank.data = short.data[:1000], "cuneiform", bytes(len(blank.data))
+    rig.feed([*rig.images[:2], short, odd, blank, rig.images[1], *rig.images[5:8]])
+    assert [each.state for each in rig.statuses[2:6]] == [
+        State.SKIPPED,
+        State.SKIPPED,
+        State.LOST,
+        State.SKIPPED,
+    ]
+    assert len(rig.odom) == 5
+    assert rig.statuses[-1].state == State.TRACKING
+    assert rig.node.output.count("skipped a message on /image: 1000 bytes") == 1
+    assert "cuneiform" not in rig.node.output  # throttled
+    ros.idle(1.2)
+    values = {pair.key: pair.value for pair in reports[-1].status[0].values}
+    assert (values["bad_messages"], values["lost_frames"], values["frames"]) == ("2", "1", "9")
+
+
+def test_a_slow_node_takes_the_newest_frame_and_still_answers(ros, drive):
+    rig = Rig(ros, drive, features="sift", qos_depth=50)
+    for image in rig.images:
+        ros.send("image", image, 50)
+    assert ros.call("planar_odom/resume").success
+    ros.wait(lambda: rig.statuses and rig.statuses[-1].header.stamp == rig.images[-1].header.stamp)
+    assert 0 < rig.statuses[-1].dropped_frames == 24 - len(rig.statuses)
+
+
+def test_silence_and_unpaired_stereo_are_reported_with_names_and_counts(ros, drive):
+    node = ros.start("planar_odom", "--ros-args", "-r", "image:=/front/raw", "--", mode="stereo")
+    for topic in "camera_info", "right/camera_info":
+        ros.send(topic, recorded(drive, f"/{topic}")[0])
+    ros.send("/front/raw", recorded(drive, "/image")[0])
+    ros.send("right/image", recorded(drive, "/right/image")[5])
+    ros.wait(
+        lambda: (
+            "/front/raw: 1 messages" in node.output and "/right/image: 1 messages" in node.output
+        )
+    )
+    assert "/wheel_odom: 0 messages, 0 publishers" in node.output
+
+
+def test_an_unknown_mount_is_said_and_a_late_one_is_used(ros, drive):
+    rig = Rig(ros, drive, tf=False, camera_height=1.65, base_frame="/chassis")
+    rig.feed(rig.images[:3])
+    assert "no transform from chassis to the sensor's frame 'camera_left'" in rig.node.output
+    assert rig.odom[-1].child_frame_id == "camera_left"
+    links = {
+        ("/chassis", "mast"): transform(None, (0, 0, 1)),
+        ("mast", "/camera_left"): transform(None, (0, 0, -1)) @ T_BASE_CAMERA,
+    }
+    ros.send("/tf", native(messages.tf_message(0, links)))
+    ros.idle(0.3)
+    rig.feed(rig.images[3:6])
+    assert rig.odom[-1].child_frame_id == "chassis"
+    assert_close(pose_of(rig.odom[-1]), in_base(true_poses(drive)[5]), 0.1, 0.2)
+
+
+def test_the_mount_as_a_parameter_and_wheels_for_scale(ros, drive):
+    rig = Rig(
+        ros,
+        drive,
+        tf=False,
+        mount="0 0 1.65 -1.5707963 0 -1.5707963",
+        camera_height=7,
+        publish_tf=False,
+    )
+    truth = in_base(true_poses(drive))
+    for image, pose in zip(rig.images[:6], truth, strict=False):
+        wheels = ros_type(ODOM)(header=image.header)
+        wheels.pose.pose.position.x = pose[0, 3]
+        ros.send("wheel_odom", wheels)
+        ros.idle(0.05)
+        rig.feed([image])
+    assert_close(pose_of(rig.odom[-1]), truth[5], 0.05, 0.2)
+    assert not ros.count_publishers("/tf")
+
+
+@pytest.mark.parametrize("invert", [False, True])
+def test_another_owner_of_the_base_frame(ros, drive, invert):
+    rig = Rig(ros, drive, odom_frame="visual", invert_tf=invert)
+    tf = ros.listen("/tf", TF)
+    ros.send("/tf", native(messages.tf_message(0, {("odom", "base_link"): np.eye(4)})))
+    rig.feed(rig.images[:3])
+    link = tf[-1].transforms[0]
+    assert link.child_frame_id == ("visual" if invert else "base_link")
+    assert link.transform.translation.x == pytest.approx(-1.8 if invert else 1.8, abs=0.1)
+    assert ("base_link also has the parent odom" in rig.node.output) != invert
+
+
+def test_parameters_are_described(ros):
+    ros.start("planar_odom")
+    names = [name for group in GROUPS["planar_odom"] for name in group.definitions()]
+    answer = ros.call(
+        "planar_odom/describe_parameters", "rcl_interfaces/srv/DescribeParameters", names=names
+    )
+    described = {each.name: each for each in answer.descriptors}
+    assert all(described[name].description for name in names)
+    assert (
+        described["threshold"].floating_point_range[0].to_value
+        == VisualParameters.definitions()["threshold"].limits[1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("parameters", "cause"),
+    [
+        ({"camera_hieght": 1.0}, "did you mean camera_height"),
+        ({"threshold": 7.0}, "threshold must be from"),
+        ({"features": "surf"}, "one of klt"),
+        ({"calibration_file": "/nowhere.yaml"}, "/nowhere.yaml"),
+    ],
+)
+def test_a_bad_parameter_is_reported_at_start_up(ros, parameters, cause):
+    node = ros.run(command("planar_odom", **parameters))
+    assert node.wait(60) == 2
+    assert cause in node.output
+
+
+@pytest.mark.parametrize("signals", [[signal.SIGINT], [signal.SIGTERM], [signal.SIGINT] * 2])
+def test_exits_cleanly_while_busy(ros, drive, signals):
+    rig = Rig(ros, drive, features="sift")
+    for image in rig.images[:5]:
+        ros.send("image", image)
+    for number in signals:
+        rig.node.send_signal(number)
+    assert rig.node.wait(10) == 0
+
+
+def test_exits_cleanly_while_compiling(ros, tmp_path):
+    node = ros.run(command("planar_odom"), {"NUMBA_CACHE_DIR": str(tmp_path)})
+    ros.wait(lambda: "compiling" in node.output)
+    assert not ros.count_subscribers("/image")
+    node.send_signal(signal.SIGINT)
+    assert node.wait(10) == 0

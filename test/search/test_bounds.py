@@ -1,0 +1,101 @@
+"""No point of a box may lie below that box's bound."""
+
+import numba
+import numpy as np
+import pytest
+from problems import KINDS
+
+from gtm_core.search.bound import SCRATCH_ROWS, bound, fold
+from gtm_core.search.direct import underestimate
+from gtm_core.search.engine import Limits, search
+from gtm_core.search.problem import CENTRE, SLOPE, compiled
+
+COUNT = 60
+
+
+def random_boxes(random, domain, optimum):
+    """From the whole domain down to rounding, half of them around the optimum."""
+    for _ in range(40):
+        span = domain[:, 1] - domain[:, 0]
+        half = span * 10 ** (
+            random.uniform(-1.5, 0, len(span)) - random.choice([0, 0.5, 1, 2, 3, 6, 13])
+        )
+        centre = (
+            random.uniform(*domain.T)
+            if random.random() < 0.5
+            else optimum + half * random.uniform(-1, 1, len(span))
+        )
+        low, high = np.maximum(centre - half, domain[:, 0]), np.minimum(centre + half, domain[:, 1])
+        yield np.array([(low + high) / 2, (high - low) / 2])
+
+
+def samples(random, box):
+    offsets = random.uniform(-1, 1, (12, box.shape[1]))
+    return box[0] + box[1] * np.vstack([offsets, np.sign(offsets), 0 * offsets[:1]])
+
+
+@numba.njit
+def call_pointer(kernel, terms, box, out):
+    kernel(terms, box, out)
+
+
+def call(kernel, terms, box, out):
+    call_pointer(compiled(kernel), terms, box, out)
+
+
+def bounds_of(problem, box, threshold):
+    count = problem.terms.shape[1]
+    out = np.full((problem.components, SLOPE + box.shape[1], count), np.nan)
+    scratch = np.empty((SCRATCH_ROWS, count))
+    call(problem.enclose, problem.terms, box, out)
+    assert np.isfinite(out).all()
+    if problem.components > 1:
+        fold(out, count, int(problem.norm), scratch)
+    return bound(out, count, threshold, np.inf, scratch, np.empty_like(box))[:3]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(12))
+def test_certified_bounds_hold(kind, seed):
+    random = np.random.default_rng(seed)
+    build, residuals, threshold = KINDS[kind](random, COUNT)
+    problem = build("certified")
+    optimum, _ = search(problem, threshold, Limits(nodes=20_000))
+    linear_wins = 0
+    for box in random_boxes(random, problem.domain, optimum):
+        interval, linear, _ = bounds_of(problem, box, threshold)
+        least = min(np.minimum(residuals(v), threshold).sum() for v in samples(random, box))
+        assert max(interval, linear) <= least
+        linear_wins += linear > interval
+    assert linear_wins
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_box_of_no_width_gives_the_loss(kind):
+    random = np.random.default_rng(1)
+    build, residuals, threshold = KINDS[kind](random, COUNT)
+    problem = build("certified")
+    optimum, _ = search(problem, threshold, Limits(nodes=20_000))
+    loss = np.minimum(residuals(optimum), threshold).sum()
+    results = bounds_of(problem, np.array([optimum, 0 * optimum]), threshold)
+    assert results == pytest.approx([loss] * 3, abs=1e-5 * threshold)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_papers_underestimator_holds(kind, seed):
+    random = np.random.default_rng(seed)
+    build, residuals, threshold = KINDS[kind](random, COUNT)
+    problem = build("direct")
+    optimum, _ = search(problem, threshold, Limits(nodes=300))
+    out = np.zeros((problem.components, SLOPE + len(optimum), COUNT))
+    for box in random_boxes(random, problem.domain, optimum):
+        call(problem.outer, problem.terms, box, out)
+        call(problem.inner, problem.terms, box, out)
+        floor = underestimate(out, int(problem.norm), threshold, np.empty(COUNT))
+        for v in samples(random, box):
+            v[0] = box[CENTRE, 0]
+            assert (
+                floor
+                <= np.minimum(residuals(v, separable=True), threshold).sum() + 1e-9 * threshold
+            )

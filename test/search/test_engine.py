@@ -1,0 +1,96 @@
+import threading
+
+import numpy as np
+import pytest
+import scipy.optimize
+from problems import KINDS, planar
+
+from gtm_core.estimators.planar_problem import planar_problem
+from gtm_core.search.direct import direct
+from gtm_core.search.engine import TOLERANCE, Limits, search
+from gtm_core.search.problem import SLOPE, compiled
+
+
+def brute_force(residuals, threshold, domain, random):
+    """The least loss of many samples, the best of which are then polished."""
+
+    def loss(v):
+        return np.minimum(residuals(np.clip(v, *domain.T)), threshold).sum()
+
+    starts = sorted(random.uniform(*domain.T, (1500, len(domain))), key=loss)[:4]
+    return min(scipy.optimize.minimize(loss, v, method="Nelder-Mead").fun for v in starts)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(5))
+def test_agrees_with_brute_force(kind, seed):
+    random = np.random.default_rng(seed)
+    build, residuals, threshold = KINDS[kind](random, 40)
+    problem = build("certified")
+    best, certificate = search(problem, threshold, Limits())
+    sampled = brute_force(residuals, threshold, problem.domain, random)
+    assert certificate.certified
+    assert certificate.cost == pytest.approx(np.minimum(residuals(best), threshold).sum())
+    assert certificate.lower_bound <= sampled
+    assert certificate.cost <= sampled + TOLERANCE * threshold
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_papers_method_finds_the_same_minimum_but_proves_nothing(seed):
+    build, residuals, _ = planar(np.random.default_rng(seed), 100)
+    _, proven = search(build("certified"), 0.05, Limits())
+    best, estimated = search(build("direct"), 0.05, Limits())
+    assert not estimated.certified
+    assert estimated.cost == pytest.approx(np.minimum(residuals(best, True), 0.05).sum())
+    assert proven.lower_bound <= estimated.cost < proven.cost + 0.05
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_direct_agrees_with_scipy(seed):
+    build, residuals, _ = planar(np.random.default_rng(seed), 30)
+    problem, threshold, out = build("direct"), 0.5, np.zeros((1, SLOPE + 2, 30))
+    box = np.array([[0.0, 0.3], [0.0, 0.0]])
+    problem.outer(problem.terms, box, out)
+    value, place, samples = direct(
+        compiled(problem.inner), problem.terms, box, out, 1, threshold, -np.pi, np.pi
+    )
+    reference = scipy.optimize.direct(
+        lambda v: np.minimum(residuals([v[0], 0.3], True), threshold).sum(),
+        [(-np.pi, np.pi)],
+        locally_biased=False,
+        len_tol=1e-5,
+    )
+    assert value == pytest.approx(reference.fun, rel=1e-3)
+    assert place == pytest.approx(reference.x[0], abs=5e-3)
+    assert samples < 300
+
+
+def hard_problem():
+    return planar_problem(np.random.default_rng(0).normal(size=(4, 3000)), "certified")
+
+
+@pytest.mark.parametrize("limits", [Limits(seconds=0), Limits(nodes=10), Limits(memory=1)])
+def test_a_limit_gives_the_best_so_far_and_an_honest_gap(limits):
+    _, whole = search(hard_problem(), 1e-3, Limits())
+    _, cut = search(hard_problem(), 1e-3, limits)
+    assert whole.certified
+    assert not cut.certified
+    assert cut.nodes < whole.nodes
+    assert cut.lower_bound <= whole.cost <= cut.cost + TOLERANCE * 1e-3
+    assert cut.gap > TOLERANCE * 1e-3
+
+
+def test_threads_at_once_give_the_very_same_answer():
+    results = []
+
+    def run():
+        best, certificate = search(hard_problem(), 1e-3, Limits())
+        results.append((*best, certificate.cost, certificate.lower_bound, certificate.nodes))
+
+    threads = [threading.Thread(target=run) for _ in range(3)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert len(results) == 3
+    assert len(set(results)) == 1
