@@ -6,11 +6,19 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gtm_core.errors import InputError
     from gtm_core.estimators.planar import PlanarMotion, estimate_planar_motion
+    from gtm_core.estimators.rigid import RigidTransform, estimate_rigid_transform
     from gtm_core.search.engine import Certificate
 
 __version__ = "1.0.0"
-__all__ = ["Certificate", "InputError", "PlanarMotion", "estimate_planar_motion"]
-_MODULES = ("errors", "search.engine", "estimators.planar")
+__all__ = [
+    "Certificate",
+    "InputError",
+    "PlanarMotion",
+    "RigidTransform",
+    "estimate_planar_motion",
+    "estimate_rigid_transform",
+]
+_MODULES = ("errors", "search.engine", "estimators.planar", "estimators.rigid")
 
 
 def __getattr__(name: str) -> Any:

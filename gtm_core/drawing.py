@@ -6,7 +6,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from gtm_core.geometry import Array
+from gtm_core.errors import InputError
+from gtm_core.geometry import Array, apply
 from gtm_core.io.files import replacing
 
 
@@ -28,9 +29,14 @@ def new_figure(width: float, height: float) -> Any:
     return Figure(figsize=(width, height), layout="constrained")
 
 
+def check_figure_name(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+        raise InputError(f"{path}: unknown picture format; end the name in .png")
+
+
 def save_figure(figure: Any, path: Path) -> None:
     with replacing(path) as partial:
-        figure.savefig(partial, dpi=110, format=None if path.suffix else "png")
+        figure.savefig(partial, dpi=110)
 
 
 def plot_trajectories(
@@ -51,4 +57,30 @@ def plot_trajectories(
     axes.set_aspect("equal", adjustable="datalim")
     axes.grid(alpha=0.3)
     axes.legend()
+    save_figure(figure, path)
+
+
+def plot_registration(path: Path, source: Array, target: Array, T_target_source: Array) -> None:
+    """Both clouds before and after, seen along the target's flattest axis."""
+    source, target = (points[:: len(points) // 40_000 + 1] for points in (source, target))
+    across, up = sorted(np.argsort(target.std(axis=0))[1:])
+    figure = new_figure(11, 5.5)
+    panels = {"before": source, "after": apply(T_target_source, source)}
+    for axes, (title, moved) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for label, points, colour in ("target", target, "C0"), ("source", moved, "C1"):
+            axes.plot(
+                points[:, across],
+                points[:, up],
+                f"{colour}.",
+                markersize=0.6,
+                alpha=0.5,
+                label=label,
+            )
+        low, high = np.quantile(np.vstack([target, moved]), [0.005, 0.995], axis=0)
+        middle, half = (low + high) / 2, np.array([-0.55, 0.55]) * (high - low)[[across, up]].max()
+        axes.set(
+            title=title, aspect="equal", xlabel=f"{'xyz'[across]} (m)", ylabel=f"{'xyz'[up]} (m)"
+        )
+        axes.set(xlim=middle[across] + half, ylim=middle[up] + half)
+        axes.legend(markerscale=20, loc="upper right")
     save_figure(figure, path)

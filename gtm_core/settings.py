@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from gtm_core.errors import InputError
 from gtm_core.parameters import Parameters, parameter
 
 METHODS = ("certified", "direct")
@@ -75,6 +76,38 @@ class VisualParameters(OdometryParameters, SearchParameters):
 
 
 @dataclass(frozen=True)
+class RegistrationParameters(SearchParameters):
+    voxel: float = parameter(
+        0.0, "Metres between the points that are described. 0: from the data.", (0.0, 1000.0)
+    )
+    threshold: float = parameter(
+        0.0, "Metres at which a match's error is truncated. 0: from the voxel.", (0.0, 1000.0)
+    )
+    front_end: str = parameter(
+        "histograms",
+        "Keypoints and descriptors; fpfh is the paper's, and needs Open3D.",
+        choices=("histograms", "fpfh"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if 0 < self.voxel < 1e-5:
+            raise InputError(f"parameter voxel must be 0 or at least 1e-05, not {self.voxel}")
+
+
+@dataclass(frozen=True)
+class LidarParameters(OdometryParameters, RegistrationParameters):
+    search: str = parameter(
+        "always",
+        "always: GTM on every scan. on_demand: only at the start, after a gap, or in doubt.",
+        choices=("always", "on_demand"),
+    )
+    min_range: float = parameter(0.3, "Nearer points are dropped, in metres.", (0.0, 1000.0))
+    max_range: float = parameter(120.0, "Farther points are dropped, in metres.", (0.1, 1e5))
+    deskew: bool = parameter(True, "Undo the motion during a sweep, if its points have times.")
+
+
+@dataclass(frozen=True)
 class NodeParameters(Parameters):
     qos: str = parameter(
         "auto",
@@ -95,10 +128,12 @@ class OdometryNodeParameters(NodeParameters):
 # By node: the groups that the command shares, then the one that only the node has.
 GROUPS: dict[str, tuple[type[Parameters], ...]] = {
     "planar_odom": (VisualParameters, CameraParameters, OdometryNodeParameters),
+    "scan_registration": (LidarParameters, MountParameters, OdometryNodeParameters),
 }
 # By node: its inputs, of which the first sets the pace.
 ROLES = {
     "planar_odom": ("image", "camera_info", "right/image", "right/camera_info", "wheel_odom"),
+    "scan_registration": ("points",),
 }
 
 

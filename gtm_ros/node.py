@@ -4,12 +4,15 @@ import functools
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from nav_msgs.msg import Odometry
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
+from rclpy.task import Future
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
@@ -54,7 +57,7 @@ class PipelineNode(Node, ABC):
             NodeParameters.pick(self.values),
         )
         self.roles, self.paused = ROLES[kind], False
-        self.restart_wanted = threading.Event()
+        self.restart_wanted, self._background = threading.Event(), ThreadPoolExecutor(1)
         self._status = self.create_publisher(Status, "~/status", 10)
         self._tf = (
             self.create_publisher(TFMessage, "/tf", 100) if self._settings.publish_tf else None
@@ -98,6 +101,21 @@ class PipelineNode(Node, ABC):
             return response
 
         self.create_service(Trigger, f"~/{name}", respond)
+
+    def slow_service(self, kind: type, name: str, work: Callable[[Any, Any], None]) -> None:
+        """A service that fills in its response in a thread, while frames keep coming."""
+
+        async def respond(request: Any, response: Any) -> Any:
+            done = Future(executor=self.executor)
+            job = self._background.submit(work, request, response)
+            job.add_done_callback(lambda _: done.set_result(None))
+            await done
+            if error := job.exception():
+                logger.error("%s failed", name, exc_info=error)
+                response.message = f"internal error: {error!r}"
+            return response
+
+        self.create_service(kind, name, respond, callback_group=MutuallyExclusiveCallbackGroup())
 
     def refresh_inputs(self) -> None:
         for subscription in self.inputs.values():

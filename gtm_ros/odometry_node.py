@@ -49,6 +49,7 @@ class OdometryNode(PipelineNode):
             )
         with self._lock:
             state = self._base.update(estimate.pose, estimate.motion, frame.T_base_sensor)
+            self.T_odom_sensor = self._base.T_odom_sensor
             message = self._odometry(capture.stamp, child, state)
             self._trail.append(PoseStamped(header=message.header, pose=message.pose.pose))
         if self._outputs.invert_tf:

@@ -21,21 +21,23 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import Image
 
-from gtm_core.drawing import plot_trajectories
+from gtm_core.drawing import plot_registration, plot_trajectories
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.evaluation import drift, travelled
 from gtm_core.geometry import Array, inverse
+from gtm_core.io.clouds import cloud_records, points_and_times
 from gtm_core.io.images import ImageDecoder, write_image
 from gtm_core.io.messages import stamp_of, to_transform
 from gtm_core.io.mounts import TransformTree
 from gtm_core.io.sources import open_source
-from gtm_core.io.topics import node_roles
+from gtm_core.io.topics import node_roles, scan_roles
 from gtm_core.io.trajectories import read_trajectory, tum_row
+from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene import sequence
-from gtm_core.settings import ROLES, topic_option
+from gtm_core.settings import ROLES, RegistrationParameters, topic_option
 
-NODES = {"odom": "planar_odom"}
+NODES = {"odom": "planar_odom", "lidar": "scan_registration"}
 FRAMES = 200
 
 
@@ -74,7 +76,7 @@ def running(program: str, *arguments: str) -> Iterator[Any]:
 def generated(job: str, out: Path) -> Path:
     folder = out / "generated"
     if not (folder / "times.txt").exists():  # written last
-        sequence.write_drive(folder, FRAMES, cameras=1)
+        sequence.write_drive(folder, FRAMES, cameras=int(job == "odom"), scans=job == "lidar")
     return folder
 
 
@@ -116,6 +118,16 @@ def report_odometry(recorder: Recorder, path: Path, out: Path) -> None:
         print(f"Matches:    {out / 'matches.png'}")
 
 
+def report_registration(path: Path, chosen: dict[str, str], out: Path) -> None:
+    """Register two scans that lie up to ten apart, as a loop closure would."""
+    source = open_source(path)
+    clouds = list(source.first_messages(scan_roles(source, chosen)["points"], 48))[-11:]
+    first, last = (points_and_times(cloud_records(clouds[index]))[0] for index in (0, -1))
+    result = register(last, first, RegistrationParameters())
+    plot_registration(out / "registration.png", last, first, result.T_target_source)
+    print(f"Registration: {out / 'registration.png'} ({result.doubt or 'reliable'})")
+
+
 def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> None:
     node = NODES[job]
     out.mkdir(parents=True, exist_ok=True)
@@ -149,6 +161,8 @@ def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> No
         milliseconds = np.median([status.frame_ms for status in statuses] or [0])
         print(f"\n{len(statuses)} frames, {lost} lost, {milliseconds:.0f} ms per frame")
         report_odometry(recorder, path, out)
+    if job == "lidar":
+        report_registration(path, chosen, out)
 
 
 def main() -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gtm_core.estimators.planar_problem import planar_problem, planar_terms
+from gtm_core.estimators.rigid_problem import rigid_problem, rigid_terms
 from gtm_core.scene import simulations
 
 
@@ -20,4 +21,17 @@ def planar(random, count):
     return (lambda method: planar_problem(terms, method)), residuals, 10 ** random.uniform(-3, -1)
 
 
-KINDS = {"planar": planar}
+def translation(random, count):
+    source, target, _ = simulations.rigid_matches(random, count, random.uniform(0, 0.8))
+    form, threshold = random.choice(["normalised", "printed"]), 10 ** random.uniform(-1, 0)
+
+    def residuals(v, separable=False):
+        ranges = np.linalg.norm(target, axis=1)
+        printed = np.abs(np.linalg.norm(source + v, axis=1) ** 2 - ranges**2)
+        return printed if form == "printed" else printed / (2 * np.maximum(ranges, threshold))
+
+    terms = rigid_terms(source, target, threshold, form)
+    return (lambda method: rigid_problem(terms, method)), residuals, threshold
+
+
+KINDS = {"planar": planar, "translation": translation}

@@ -57,7 +57,12 @@ class Process(subprocess.Popen):
     def __init__(self, words, log, environment=None):
         self._log = log
         with log.open("w") as file:
-            super().__init__(words, stdout=file, stderr=file, env=os.environ | (environment or {}))
+            super().__init__(
+                ["env", "--default-signal=INT", *words],  # a background shell passes it on ignored
+                stdout=file,
+                stderr=file,
+                env=os.environ | (environment or {}),
+            )
 
     @property
     def output(self):

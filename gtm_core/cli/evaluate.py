@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gtm_core.drawing import plot_trajectories
+from gtm_core.drawing import check_figure_name, plot_trajectories
 from gtm_core.errors import InputError
 from gtm_core.evaluation import drift, travelled
 from gtm_core.geometry import Array, inverse
@@ -25,8 +25,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
     )
     estimate, truth = _paired(read_trajectory(path), read_trajectory(arguments.truth), path)
     plot = arguments.plot or path.with_name(f"{path.stem}_eval.png")
-    if plot.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
-        raise InputError(f"{plot}: unknown picture format; end the name in .png")
+    check_figure_name(plot)
     protect_inputs([plot], [path, arguments.truth])
     result = drift(estimate, truth, arguments.length or ())
     lengths = f"{min(result.lengths):g}" + f"-{max(result.lengths):g}" * (len(result.lengths) > 1)

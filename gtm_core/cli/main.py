@@ -12,7 +12,7 @@ from gtm_core import __version__
 from gtm_core.cli.options import SOURCE_HELP, Parser, add_parameters, add_topics
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.log import logger
-from gtm_core.settings import GROUPS, ROLES
+from gtm_core.settings import GROUPS, ROLES, RegistrationParameters
 
 
 def build_parser() -> Parser:
@@ -25,12 +25,23 @@ def build_parser() -> Parser:
         sub.set_defaults(run=target)
         return sub
 
-    for name, node, summary in (("odom", "planar_odom", "visual odometry on every frame"),):
+    for name, node, summary in (
+        ("odom", "planar_odom", "visual odometry on every frame"),
+        ("lidar", "scan_registration", "scan odometry on every scan"),
+    ):
         sub = command(name, f"odometry.{name}", summary)
         sub.add_argument("source", type=Path, metavar="SOURCE", help=SOURCE_HELP)
         sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
         add_parameters(sub, *GROUPS[node][:-1])
         add_topics(sub, node)
+
+    sub = command("register", "register.register", "one pair of clouds, with no initial guess")
+    sub.add_argument("source", type=Path, metavar="SOURCE_CLOUD", help="PLY, PCD, .bin, XYZ or CSV")
+    sub.add_argument("target", type=Path, metavar="TARGET_CLOUD", help="the same")
+    sub.add_argument("--json", action="store_true", help="print the result as JSON")
+    sub.add_argument("--aligned", type=Path, metavar="CLOUD", help="save the source, moved")
+    sub.add_argument("--picture", type=Path, metavar="PNG", help="save a before-and-after picture")
+    add_parameters(sub, RegistrationParameters)
 
     sub = command("eval", "evaluate.evaluate", "drift against ground truth, and a plot")
     sub.add_argument("estimate", type=Path, metavar="ESTIMATE", help="KITTI or TUM poses")

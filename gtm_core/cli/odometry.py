@@ -13,15 +13,15 @@ from gtm_core.geometry import Array, inverse
 from gtm_core.io import replay
 from gtm_core.io.camera_input import CameraInput
 from gtm_core.io.files import reading
-from gtm_core.io.inputs import SensorInput
+from gtm_core.io.inputs import ScanInput, SensorInput
 from gtm_core.io.run_folder import RunFolder
 from gtm_core.io.source import Source
 from gtm_core.io.sources import open_source
-from gtm_core.io.topics import Roles, camera_roles
+from gtm_core.io.topics import Roles, camera_roles, scan_roles
 from gtm_core.log import logger, warn_throttled
 from gtm_core.pipelines.odometry import Odometry
 from gtm_core.pipelines.pipeline import Estimate, Report, State
-from gtm_core.settings import CameraParameters, VisualParameters
+from gtm_core.settings import CameraParameters, LidarParameters, MountParameters, VisualParameters
 
 
 def odom(arguments: argparse.Namespace) -> None:
@@ -42,6 +42,20 @@ def odom(arguments: argparse.Namespace) -> None:
     mode = "stereo" if sensor.stereo else "mono"
     _run(
         source, roles, sensor, VisualOdometry(visual), arguments.out, None, optical=True, mode=mode
+    )
+
+
+def lidar(arguments: argparse.Namespace) -> None:
+    from gtm_core.pipelines.lidar.odometry import ScanOdometry
+
+    values = parameter_values(arguments, "scan_registration")
+    parameters, sensor = LidarParameters.pick(values), ScanInput(MountParameters.pick(values))
+    source = open_source(arguments.source)
+    roles, frame = scan_roles(source, chosen_topics(arguments)), source.pose_frame
+    replay.prime(source, roles, sensor)
+    pipeline = ScanOdometry(parameters)
+    _run(
+        source, roles, sensor, pipeline, arguments.out, frame, bool(frame), search=parameters.search
     )
 
 

@@ -24,6 +24,10 @@ class BaseMotion:
         self._sensor_pose = np.eye(4)
         self.set_pose(np.eye(4), np.zeros((6, 6)))
 
+    @property
+    def T_odom_sensor(self) -> Array:
+        return self._T_odom_first @ self._sensor_pose
+
     def set_pose(self, T_odom_base: Array, covariance: Array) -> None:
         """Put the base here now. Later poses carry on from it."""
         self._anchor = T_odom_base, self._sensor_pose
@@ -41,7 +45,7 @@ class BaseMotion:
         self._sensor_pose = sensor_pose
 
         T_child_sensor = np.eye(4) if T_base_sensor is None else T_base_sensor
-        pose = self._T_odom_first @ sensor_pose @ inverse(T_child_sensor)
+        pose = self.T_odom_sensor @ inverse(T_child_sensor)
         to_child = adjoint(T_child_sensor)
         to_odom = _turned(pose) @ to_child
         return BaseState(

@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from gtm_core.geometry import Array, apply, rotation_from_vector, transform
+from gtm_core.geometry import (
+    Array,
+    apply,
+    rotation_from_quaternion,
+    rotation_from_vector,
+    transform,
+)
 
 
 def planar_matches(
@@ -30,6 +36,44 @@ def planar_matches(
         for points in (source, target)
     )
     return first, second, motion
+
+
+def rigid_matches(
+    random: np.random.Generator, count: int = 1000, outliers: float = 0.9, noise: float = 0.02
+) -> tuple[Array, Array, Array]:
+    """Matched points in a 20 m cube, and `T_target_source`. The outliers come first."""
+    motion = transform(rotation_from_quaternion(random.normal(size=4)), random.uniform(-5, 5, 3))
+    source, wrong = random.uniform(-10, 10, (count, 3)), round(count * outliers)
+    target = apply(motion, np.vstack([random.uniform(-10, 10, (wrong, 3)), source[wrong:]]))
+    return source, target + random.normal(0, noise, (count, 3)), motion
+
+
+def turning_matches(
+    random: np.random.Generator,
+    count: int = 200,
+    outliers: float = 0.9,
+    focal: float | None = None,
+    rotation: Array | None = None,
+) -> tuple[Array, Array, Array, float]:
+    """Pixels on a 1480 x 2160 canvas, the rotation and the focal length. The outliers come first.
+
+    The rotation's three angles are drawn from +-90 degrees, again if the views hardly overlap.
+    """
+    focal, half = focal or random.uniform(500, 1000), np.array([1080, 740])
+    while True:
+        first, second, third = random.uniform(-np.pi / 2, np.pi / 2, 3)
+        turns = [rotation_from_vector(v) for v in ((0, 0, first), (0, second, 0), (0, 0, third))]
+        turn = turns[0] @ turns[1] @ turns[2] if rotation is None else rotation
+        source = random.uniform(-half, half, (20 * count, 2))
+        rays = np.column_stack([source, np.full(len(source), focal)]) @ turn.T
+        target = focal * rays[:, :2] / rays[:, 2:]
+        seen = np.flatnonzero((rays[:, 2] > 0) & (np.abs(target) < half).all(axis=1))[:count]
+        if len(seen) == count:
+            break
+    source, target, wrong = source[seen], target[seen], round(count * outliers)
+    target[:wrong] = random.uniform(-half, half, (wrong, 2))
+    noise = random.normal(0, 0.25, (2, count, 2))
+    return source + noise[0], target + noise[1], turn, focal
 
 
 def _directions(random: np.random.Generator, count: int) -> Array:

@@ -139,7 +139,7 @@ def _widest(box: Array, span: Array, axes: Array, curvature: float) -> int:
             steepest = j
         if box[HALF, j] / span[j] > box[HALF, widest] / span[widest]:
             widest = j
-    return steepest if axes[SLACK, steepest] > curvature else widest
+    return steepest if axes[SLACK, steepest] > 0.5 * curvature else widest
 
 
 @jit

@@ -14,5 +14,7 @@ def ros(tmp_path):
     rclpy.init()
     harness = Harness(tmp_path)
     yield harness
-    harness.close()
-    rclpy.shutdown()
+    try:
+        harness.close()
+    finally:
+        rclpy.shutdown()

@@ -13,7 +13,7 @@ def launch(ros, node, *arguments):
     return ros.run(["ros2", "launch", "gtm_ros", f"{node}.launch.py", *arguments])
 
 
-@pytest.mark.parametrize("node", ["planar_odom"])
+@pytest.mark.parametrize("node", ["planar_odom", "scan_registration"])
 def test_a_source_plays_through_a_namespaced_node(ros, drive, node):
     launch(
         ros,

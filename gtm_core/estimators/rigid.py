@@ -1,0 +1,160 @@
+"""The rigid transform between matched 3-D points, with no initial guess."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gtm_core.errors import InputError
+from gtm_core.estimators.alignment import graduated_pose, grown_pose, squared_errors
+from gtm_core.estimators.length_agreement import agreeing_core, agreeing_matches
+from gtm_core.estimators.matches import spread_mask, usable_matches
+from gtm_core.estimators.rigid_problem import Residual, rigid_problem, rigid_residuals, rigid_terms
+from gtm_core.geometry import Array, apply
+from gtm_core.search.engine import (
+    TIME_LIMIT,
+    TOLERANCE,
+    Certificate,
+    Limits,
+    Method,
+    check_options,
+    search,
+)
+
+_SEARCHED = 300
+_BEST = 1000  # of the matches that fit a translation, which go on to fix the rotation
+_OPTIMA = 5
+_LATER_NODES = 20_000  # the later optima are only second opinions
+
+
+@dataclass(frozen=True)
+class RigidTransform:
+    """`x_target = rotation @ x_source + translation`."""
+
+    rotation: Array
+    translation: Array
+    inliers: Array
+    certificate: Certificate
+    reliable: bool  # the inliers are not on a line, and no other pose or chance comes near them
+    searched: Array  # the mask of the matches that the certificate speaks of
+
+
+@dataclass(frozen=True)
+class Candidate:
+    pose: Array
+    inliers: Array
+    gain: float  # how far the truncated 6-DoF loss lies below its ceiling, in thresholds
+    certificate: Certificate
+    searched: Array  # indices
+
+
+def estimate_rigid_transform(
+    source: ArrayLike,
+    target: ArrayLike,
+    *,
+    threshold: float,
+    residual: Residual = "normalised",
+    prune: bool = True,
+    method: Method = "certified",
+    time_limit: float | None = TIME_LIMIT,
+    tolerance: float = TOLERANCE,
+) -> RigidTransform:
+    """The transform between N x 3 matched points; `threshold` is in their unit.
+
+    `prune` searches only the 300 or so matches that agree best on their mutual distances.
+    `residual="printed"` is the paper's, which is truncated at the threshold's square.
+    """
+    check_options(threshold, method)
+    if residual not in ("normalised", "printed"):
+        raise InputError(f"residual must be 'normalised' or 'printed', not {residual!r}")
+    first, second, usable = usable_matches(source, target, width=3, at_least=3)
+    limits = Limits(time_limit, tolerance)
+    best, *rivals = rigid_candidates(first, second, threshold, method, limits, residual, prune)
+    searched = np.isin(np.arange(len(first)), best.searched)
+    return RigidTransform(
+        best.pose[:3, :3],
+        best.pose[:3, 3],
+        spread_mask(best.inliers, usable),
+        best.certificate,
+        _reliable(best, rivals, first, second, threshold),
+        spread_mask(searched, usable),
+    )
+
+
+def rigid_candidates(
+    source: Array,
+    target: Array,
+    threshold: float,
+    method: Method,
+    limits: Limits,
+    residual: Residual = "normalised",
+    prune: bool = True,
+) -> list[Candidate]:
+    """Distinct poses, best first. Translation alone is a weak test, so each is judged in 6-DoF."""
+    pool = np.arange(len(source))
+    if prune and len(source) > _SEARCHED:
+        agreeing = agreeing_matches(source, target, threshold, _SEARCHED)
+        pool = agreeing if len(agreeing) >= 3 else pool[:_SEARCHED]
+    candidates: list[Candidate] = []
+    found = _optima(source, target, pool, threshold, method, limits, residual)
+    for candidate in sorted(found, key=lambda each: -each.gain):
+        shared = (np.count_nonzero(candidate.inliers & each.inliers) for each in candidates)
+        if all(2 * count < np.count_nonzero(candidate.inliers) for count in shared):
+            candidates.append(candidate)
+    return candidates
+
+
+def _optima(
+    source: Array,
+    target: Array,
+    pool: Array,
+    threshold: float,
+    method: Method,
+    limits: Limits,
+    residual: Residual,
+) -> Iterator[Candidate]:
+    """Search, set aside the matches that the optimum explains, and search again."""
+    started = time.perf_counter()
+    # Ranges from a point amid the matches pin the translation down best, and lose no precision.
+    middles = [
+        np.median(each[pool], axis=0) * (residual == "normalised") for each in (source, target)
+    ]
+    terms = rigid_terms(source - middles[0], target - middles[1], threshold, residual)
+    truncation = threshold if residual == "normalised" else threshold**2
+    for _ in range(_OPTIMA):
+        shift, certificate = search(rigid_problem(terms[:, pool], method), truncation, limits)
+        errors = np.abs(rigid_residuals(terms[:, pool], shift))
+        fitting = pool[
+            np.argsort(errors)[: np.clip(np.count_nonzero(errors < truncation), 3, _BEST)]
+        ]
+        core = fitting[agreeing_core(source[fitting], target[fitting], threshold)]
+        core = core if len(core) >= 3 else fitting
+        pose = graduated_pose(source[core], target[core], threshold)
+        pose = grown_pose(pose, source, target, threshold)
+        distances = np.sqrt(squared_errors(pose, source, target)) / threshold
+        gain = float(np.maximum(1 - distances, 0).sum())
+        yield Candidate(pose, distances < 1, gain, certificate, pool)
+
+        pool = np.setdiff1d(pool[distances[pool] >= 2], core)
+        left = None if limits.seconds is None else limits.seconds - (time.perf_counter() - started)
+        if len(pool) < 5 or (left is not None and left <= 0):
+            return
+        limits = replace(limits, seconds=left, nodes=min(limits.nodes, _LATER_NODES))
+        started = time.perf_counter()
+
+
+def _reliable(
+    best: Candidate, rivals: list[Candidate], source: Array, target: Array, threshold: float
+) -> bool:
+    cells = np.unique(np.floor(apply(best.pose, source[best.inliers]) / threshold), axis=0)
+    if len(cells) < 6 or np.sqrt(np.linalg.eigvalsh(np.cov(cells.T))[1]) < 1:
+        return False
+    swapped = np.roll(target, len(target) // 3, axis=0)
+    chance = np.count_nonzero(squared_errors(best.pose, source, swapped) < threshold**2) + 0.5
+    rival = max((each.gain for each in rivals), default=0.0)
+    return bool(
+        np.count_nonzero(best.inliers) > chance + 7 * math.sqrt(chance) and best.gain > 1.5 * rival
+    )

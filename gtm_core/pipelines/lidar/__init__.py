@@ -1,0 +1,1 @@
+"""Scan registration and scan odometry."""

@@ -1,0 +1,121 @@
+"""Keypoints and descriptors that need neither the sensor's place nor which way is up.
+
+Like FPFH they are histograms of the angles between normals and the lines that join points. But the
+angles are unsigned, and are kept apart by distance. Keypoints lie where the normals vary most.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gtm_core.errors import InputError
+from gtm_core.geometry import Array
+from gtm_core.jit import fast_jit
+from gtm_core.pipelines.lidar.surface import NORMAL, THICKNESS, Surface
+from gtm_core.pipelines.lidar.voxels import Grid, build_grid, within
+
+_RADIUS = 7.0  # voxels
+_SHELLS, _BINS = 4, 5
+_CHUNK = 128
+_MOST_DESCRIBED = 20_000
+
+
+@dataclass(frozen=True)
+class Features:
+    points: Array
+    descriptors: Array  # float32
+
+
+def describe(surface: Surface, count: int) -> Features:
+    planes = surface.planes()
+    fitted = planes[:, THICKNESS] >= 0
+    points, normals = surface.points[fitted], planes[fitted, NORMAL]
+    if not len(points):
+        return Features(points, np.zeros((0, 1), np.float32))
+    radius = _RADIUS * surface.voxel
+    grid, order = build_grid(points, radius / 1.5)
+    normals = np.ascontiguousarray(normals[order])
+    described = np.arange(0, len(points), len(points) // _MOST_DESCRIBED + 1)
+    descriptors, variety = _histograms(grid, normals, described, radius)
+    keys = np.argsort(-variety, kind="stable")[:count]
+    return Features(grid.points[described[keys]], descriptors[keys])
+
+
+@fast_jit
+def _histograms(grid: Grid, normals: Array, keys: Array, radius: float) -> tuple[Array, Array]:
+    result = np.zeros((len(keys), _SHELLS, 3, _BINS + 1), np.float32)
+    variety = np.zeros(len(keys))
+    points, found = grid.points, np.empty(2048, np.int64)
+    for row in range(len(keys)):
+        i = keys[row]
+        count = within(grid, points[i, 0], points[i, 1], points[i, 2], radius, found)
+        for k in range(count):
+            j = found[k]
+            dx, dy, dz = (
+                points[j, 0] - points[i, 0],
+                points[j, 1] - points[i, 1],
+                points[j, 2] - points[i, 2],
+            )
+            distance = math.sqrt(dx * dx + dy * dy + dz * dz) + 1e-12
+            shell = min(int(distance / radius * _SHELLS), _SHELLS - 1)
+            angles = (
+                abs(dx * normals[i, 0] + dy * normals[i, 1] + dz * normals[i, 2]) / distance,
+                abs(dx * normals[j, 0] + dy * normals[j, 1] + dz * normals[j, 2]) / distance,
+                abs(
+                    normals[i, 0] * normals[j, 0]
+                    + normals[i, 1] * normals[j, 1]
+                    + normals[i, 2] * normals[j, 2]
+                ),
+            )
+            variety[row] += (1 - angles[2]) / math.sqrt(count)
+            for kind in range(3):
+                place = angles[kind] * (_BINS - 1)
+                low = int(place)
+                result[row, shell, kind, low] += 1 - place + low
+                result[row, shell, kind, low + 1] += place - low
+        for shell in range(_SHELLS):
+            for kind in range(3):
+                for b in range(_BINS + 1):
+                    result[row, shell, kind, b] = math.sqrt(result[row, shell, kind, b] / count)
+    return result.reshape(len(keys), -1), variety
+
+
+def match(source: Features, target: Features, best: int = 1) -> tuple[Array, Array]:
+    """The matched points: each keypoint of either cloud with its `best` nearest in the other."""
+    if not len(source.points) or not len(target.points):
+        return np.zeros((0, 3)), np.zeros((0, 3))
+    forward, backward = _nearest(source, target, best), _nearest(target, source, best)
+    count = len(target.points)
+    codes = np.union1d(forward[0] * count + forward[1], backward[1] * count + backward[0])
+    return source.points[codes // count], target.points[codes % count]
+
+
+def _nearest(queries: Features, others: Features, best: int) -> tuple[Array, Array]:
+    best, found = min(best, len(others.points)), []
+    half_norms = 0.5 * np.sum(others.descriptors**2, axis=1)
+    for start in range(0, len(queries.points), _CHUNK):
+        likeness = queries.descriptors[start : start + _CHUNK] @ others.descriptors.T
+        likeness -= half_norms
+        found.append(
+            likeness.argmax(axis=1) if best == 1 else likeness.argpartition(-best)[:, -best:]
+        )
+    return np.repeat(np.arange(len(queries.points)), best), np.concatenate(found).ravel()
+
+
+def describe_with_fpfh(points: Array, voxel: float) -> Features:
+    """The paper's front end: Open3D's ISS keypoints and FPFH descriptors."""
+    try:
+        import open3d
+    except (ImportError, OSError) as error:
+        raise InputError(f"the fpfh front end needs Open3D ({error}); pip install open3d") from None
+
+    cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points))
+    nearby = open3d.geometry.KDTreeSearchParamHybrid
+    cloud.estimate_normals(nearby(3 * voxel, 30))
+    cloud.orient_normals_towards_camera_location(np.median(points, axis=0))
+    keypoints = open3d.geometry.keypoint.compute_iss_keypoints(cloud, 4 * voxel, 1.5 * voxel)
+    tree = open3d.geometry.KDTreeFlann(cloud)
+    keys = sorted(tree.search_knn_vector_3d(point, 1)[1][0] for point in keypoints.points)
+    histograms = open3d.pipelines.registration.compute_fpfh_feature(cloud, nearby(8 * voxel, 150))
+    return Features(points[keys], np.asarray(histograms.data, np.float32).T[keys])

@@ -1,0 +1,181 @@
+"""Scan odometry: GTM finds each step with no prior, and ICP refines it against a local map."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gtm_core.frames import SECOND, Scan
+from gtm_core.geometry import Array, apply, exp, inverse, log, orthonormalised
+from gtm_core.pipelines.lidar.icp import Alignment, align
+from gtm_core.pipelines.lidar.local_map import LocalMap
+from gtm_core.pipelines.lidar.registration import (
+    Cloud,
+    Hypothesis,
+    at_most,
+    doubt_about,
+    hypotheses,
+    sample_room,
+    warm_up,
+)
+from gtm_core.pipelines.lidar.sweep import Sweep, in_range
+from gtm_core.pipelines.lidar.voxels import choose_voxel, downsample
+from gtm_core.pipelines.odometry import Odometry, Step
+from gtm_core.pipelines.pipeline import Report, State
+from gtm_core.settings import LidarParameters
+
+_VOXELS, _KEYPOINTS, _ICP_POINTS = 2500, 900, 4000
+_FINE = 0.35  # the map's voxel, as a share of the search's
+_LEAST_FITTING = 0.35
+_STILL = 0.01  # map voxels
+_BEND = 0.3
+_PATIENCE = 3  # lost scans before a new map is begun
+
+
+@dataclass
+class _Placed:
+    """The latest scan that got a pose."""
+
+    sweep: Sweep
+    cloud: Cloud
+    pose: Array  # in the map, at the middle of the sweep
+    reported: Array  # in the map, at the stamp
+    stamp: int
+    fitting: float = 0.0
+    period: float = 0.0  # seconds since the scan before it, if there was one
+
+
+class ScanOdometry(Odometry[Scan]):
+    def __init__(self, parameters: LidarParameters) -> None:
+        super().__init__(parameters.planar)
+        self._parameters, self._voxel = parameters, parameters.voxel
+        self.points = np.zeros((0, 3))  # the latest scan, thinned and straightened
+        self.restart()
+
+    def restart(self) -> None:
+        super().restart()
+        self._last: _Placed | None = None
+        self._twist, self._misses = np.zeros(6), 0
+
+    def warm_up(self) -> None:
+        warm_up(self._parameters)
+        room = sample_room()
+        Sweep(Scan(stamp=0, points=room, times=room[:, 0]), 1.0).straightened(np.zeros(6))
+
+    def _track(self, frame: Scan) -> tuple[Report, Step | None]:
+        scan = in_range(frame, self._parameters)
+        self._adapt_voxel(scan.points)
+        sweep, last = Sweep(scan, 0.4 * _FINE * self._voxel), self._last
+        if last is None:
+            return self._start(scan, sweep, State.INITIALISING), None
+        seconds = max(sweep.middle - last.sweep.middle, (scan.stamp - last.stamp) // 2, 1) / SECOND
+        cloud = self._cloud(sweep)
+        aligned, found = self._locate(sweep, cloud, last, seconds)
+        if aligned is None:
+            self._misses += 1
+            return self._start(scan, sweep, State.LOST) if self._misses >= _PATIENCE else Report(
+                State.LOST
+            ), None
+
+        twist = log(inverse(last.pose) @ aligned.pose) / seconds
+        # A sweep is straightened for a steady twist, so a change of twist bends it.
+        bend = (
+            _BEND * (twist - self._twist) * np.ptp(scan.times)
+            if scan.times is not None and last.period
+            else 0 * twist
+        )
+        covariance = aligned.covariance + np.diag(
+            np.repeat([bend[:3] @ bend[:3], bend[3:] @ bend[3:]], 3)
+        )
+        self._twist, self._misses = twist, 0
+        pose = orthonormalised(aligned.pose)
+        if not last.period:  # only now is it known how the first scan moved
+            last.reported = last.pose @ exp(-self._twist * last.sweep.lag)
+        reported = pose @ exp(-self._twist * sweep.lag)
+        motion, shift = inverse(last.reported) @ reported, log(inverse(last.reported) @ reported)
+        reach = np.linalg.norm(shift[:3]) + 20 * self._voxel * np.linalg.norm(shift[3:])
+        still = reach < _STILL * self._voxel * min(1.0, seconds) * 3 and not aligned.open_directions
+        if still:  # what little was measured is not lost: it counts towards the next step
+            motion, reported = np.eye(4), last.reported
+        if self._map.wants(pose, aligned.fitting):
+            self._map.add(self.points, pose, _FINE * self._voxel)
+        self.points = apply(exp(twist * sweep.lag), self.points) if sweep.lag else self.points
+        self._last = _Placed(sweep, cloud, pose, reported, scan.stamp, aligned.fitting, seconds)
+        search = (found.matches, found.inliers, found.certificate) if found else (0, 0, None)
+        report = Report(
+            State.STATIONARY if still else State.TRACKING, *search, aligned.open_directions > 0
+        )
+        return report, Step(motion, covariance, (scan.stamp - last.stamp) / SECOND)
+
+    def _locate(
+        self, sweep: Sweep, cloud: Cloud, last: _Placed, seconds: float
+    ) -> tuple[Alignment | None, Hypothesis | None]:
+        """The scan's alignment with the map, if one holds, and what the search found, if it ran."""
+        predicted, tracked = last.pose @ exp(self._twist * seconds), None
+        if self._parameters.search == "on_demand" and seconds < 1.5 * last.period:
+            tracked = self._refine(sweep, last, predicted, seconds, 1.5)
+            if _sound(tracked, last) and self._as_expected(tracked.pose, predicted):
+                return tracked, None
+        if last.cloud.surface.voxel != self._voxel:
+            last.cloud = self._cloud(last.sweep)
+        found = hypotheses(cloud, last.cloud, self._parameters)
+        searched, sure = None, not doubt_about(found, self._voxel, cloud.surface.points)
+        if found:
+            searched = self._refine(sweep, last, last.pose @ found[0].alignment.pose, seconds, 0.5)
+            if sure and _sound(searched, last) and not searched.open_directions:
+                return searched, found[0]
+        # Where the search cannot tell, as in a corridor, the last velocity is the better guide.
+        best = tracked or self._refine(sweep, last, predicted, seconds, 2.0)
+        if searched and searched.fitting > best.fitting * (1.2 if best.open_directions else 1):
+            best = searched
+        holds = (sure or best.fitting > _LEAST_FITTING) and best.open_directions < 6
+        return best if holds else None, found[0] if found else None
+
+    def _refine(
+        self, sweep: Sweep, last: _Placed, pose: Array, seconds: float, reach: float
+    ) -> Alignment:
+        """ICP against the map. Each better pose gives a better twist to straighten the scan with."""
+        voxel = _FINE * self._voxel
+        for _ in range(3 if sweep.timed else 1):
+            twist = log(inverse(last.pose) @ pose) / seconds
+            if sweep.timed and not last.period:
+                self._map = LocalMap(last.sweep.straightened(twist), last.pose, voxel)
+            self.points = sweep.straightened(twist)
+            sample = at_most(downsample(self.points, 1.5 * voxel), _ICP_POINTS)
+            aligned = align(sample, self._map.surface, pose, reach * voxel)
+            settled = self._as_expected(aligned.pose, pose, 0.05)
+            pose, reach = aligned.pose, 0.2
+            if settled:
+                break
+        return aligned
+
+    def _as_expected(self, pose: Array, expected: Array, voxels: float = 0.5) -> bool:
+        error = log(inverse(expected) @ pose)
+        return bool(
+            np.linalg.norm(error[:3]) / self._voxel + 15 * np.linalg.norm(error[3:]) < voxels
+        )
+
+    def _start(self, scan: Scan, sweep: Sweep, state: State) -> Report:
+        self.points, self._misses, origin = sweep.straightened(self._twist), 0, np.eye(4)
+        self._map = LocalMap(self.points, origin, _FINE * self._voxel)
+        self._last = _Placed(sweep, self._cloud(sweep), origin, origin, scan.stamp)
+        return Report(state)
+
+    def _cloud(self, sweep: Sweep) -> Cloud:
+        return Cloud(
+            sweep.straightened(self._twist), self._voxel, _KEYPOINTS, self._parameters.front_end
+        )
+
+    def _adapt_voxel(self, points: Array) -> None:
+        """Follow the scene's size, as from a room into a yard, but not its every change."""
+        if self._parameters.voxel:
+            return
+        if self._last is None or self._misses:
+            self._voxel = choose_voxel(points, _VOXELS)
+        elif not 0.5 < len(self._last.cloud.surface.points) / min(_VOXELS, 0.6 * len(points)) < 1.6:
+            self._voxel = float(
+                np.clip(choose_voxel(points, _VOXELS), self._voxel / 1.3, self._voxel * 1.3)
+            )
+
+
+def _sound(aligned: Alignment, last: _Placed) -> bool:
+    return aligned.fitting > max(0.85 * last.fitting, _LEAST_FITTING / 2)

@@ -1,0 +1,179 @@
+"""Registration of two clouds with no initial guess: descriptors, GTM, then ICP."""
+
+import functools
+import time
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from gtm_core.errors import InputError
+from gtm_core.estimators.alignment import squared_errors
+from gtm_core.estimators.rigid import Candidate, rigid_candidates
+from gtm_core.geometry import Array, adjoint, apply, inverse, transform
+from gtm_core.pipelines.lidar import descriptors
+from gtm_core.pipelines.lidar.icp import Alignment, align
+from gtm_core.pipelines.lidar.surface import NORMAL, Surface
+from gtm_core.pipelines.lidar.voxels import choose_voxel, downsample
+from gtm_core.search.engine import Certificate, Limits, Method
+from gtm_core.settings import RegistrationParameters
+
+FEWEST_POINTS = 100
+_VOXELS, _KEYPOINTS, _ICP_POINTS = 5000, 2500, 8000
+_THRESHOLD = 1.2  # voxels
+_LIMITS = Limits(seconds=None, nodes=200_000)  # no clock, so that every run gives the same pose
+_AGREEMENT, _SUPPORT, _LEAD = 0.12, 0.02, 1.25
+
+
+@dataclass(frozen=True)
+class Registration:
+    T_target_source: Array
+    covariance: Array  # of the translation, then of turns about the target's axes
+    overlap: float
+    doubt: str  # why it is not to be trusted, or nothing
+    matches: int
+    inliers: int
+    certificate: Certificate | None
+    voxel: float
+    seconds: float
+
+    @property
+    def reliable(self) -> bool:
+        return not self.doubt
+
+
+class Cloud:
+    """A cloud at the voxel size of the global search."""
+
+    def __init__(self, points: Array, voxel: float, keypoints: int, front_end: str) -> None:
+        self.surface = Surface(downsample(points, voxel), voxel)
+        self._points, self._keypoints, self.front_end = points, keypoints, front_end
+
+    @functools.cached_property
+    def features(self) -> descriptors.Features:
+        if self.front_end == "fpfh":
+            finer = self.surface.voxel / 2
+            return descriptors.describe_with_fpfh(downsample(self._points, finer), finer)
+        return descriptors.describe(self.surface, self._keypoints)
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    alignment: Alignment
+    agreement: float
+    matches: int
+    inliers: int
+    certificate: Certificate
+
+
+def at_most(points: Array, count: int) -> Array:
+    return points[:: -(-len(points) // count)]
+
+
+def hypotheses(
+    source: Cloud, target: Cloud, parameters: RegistrationParameters
+) -> list[Hypothesis]:
+    """GTM's distinct optima, each aligned on the coarse surfaces. The best fitting comes first."""
+    voxel = target.surface.voxel
+    matched = descriptors.match(
+        source.features, target.features, 5 if source.front_end == "fpfh" else 1
+    )
+    if len(matched[0]) < 3:
+        return []
+    threshold, method = parameters.threshold or _THRESHOLD * voxel, cast(Method, parameters.method)
+    candidates = rigid_candidates(*matched, threshold, method, _LIMITS)
+
+    def judged(candidate: Candidate) -> Hypothesis:
+        aligned = align(
+            at_most(source.surface.points, 1500), target.surface, candidate.pose, voxel, 8
+        )
+        inliers = np.count_nonzero(squared_errors(aligned.pose, *matched) < (1.5 * voxel) ** 2)
+        agreement = max(
+            _agreement(source.surface, target.surface, aligned.pose),
+            _agreement(target.surface, source.surface, inverse(aligned.pose)),
+        )
+        return Hypothesis(aligned, agreement, len(matched[0]), int(inliers), candidate.certificate)
+
+    likely = [each for each in candidates if each.gain >= 0.2 * candidates[0].gain]
+    return sorted(map(judged, likely), key=lambda each: -each.agreement)
+
+
+def _agreement(source: Surface, target: Surface, pose: Array) -> float:
+    """The share of the source's surface that lies on the target's, facing the worst direction.
+
+    Any two streets share their ground, and one wall is easily lined up. The third direction tells.
+    """
+    chosen = at_most(np.arange(len(source.points)), 2500)
+    moved, normals = (
+        apply(pose, source.points[chosen]),
+        source.planes(chosen)[:, NORMAL] @ pose[:3, :3].T,
+    )
+    nearest = target.nearest(moved, source.voxel)
+    paired = np.flatnonzero(nearest >= 0)
+    theirs = target.planes(nearest[paired])[:, NORMAL]
+    offsets = np.einsum("ij,ij->i", moved[paired] - target.points[nearest[paired]], theirs)
+    alike = np.abs(np.einsum("ij,ij->i", normals[paired], theirs)) > 0.85
+    fitting = normals[paired[alike & (np.abs(offsets) < 0.25 * source.voxel)]]
+    whitening = np.linalg.inv(np.linalg.cholesky(normals.T @ normals + np.eye(3)))
+    return float(np.linalg.eigvalsh(whitening @ fitting.T @ fitting @ whitening.T)[0])
+
+
+def doubt_about(found: list[Hypothesis], voxel: float, points: Array) -> str:
+    if not found:
+        return "the clouds show too little surface to describe"
+    best = found[0]
+    if best.agreement < _AGREEMENT or best.inliers < max(12, _SUPPORT * best.matches):
+        return "too little of the clouds agrees"
+    placed = apply(best.alignment.pose, at_most(points, 100))
+    for rival in found[1:]:
+        apart = np.sqrt(squared_errors(rival.alignment.pose, at_most(points, 100), placed).mean())
+        if apart > 2 * voxel and _LEAD * rival.agreement > best.agreement:
+            return "another pose fits about as well"
+    return ""
+
+
+def check_points(name: str, points: Array) -> None:
+    if len(points) < FEWEST_POINTS:
+        raise InputError(
+            f"{name} has only {len(points)} usable points; at least {FEWEST_POINTS} are needed"
+        )
+
+
+def register(source: Array, target: Array, parameters: RegistrationParameters) -> Registration:
+    """Takes finite N x 3 points."""
+    started = time.perf_counter()
+    check_points("the source cloud", source)
+    check_points("the target cloud", target)
+    clouds = [np.ascontiguousarray(points, np.float64) for points in (source, target)]
+    voxel = parameters.voxel or max(choose_voxel(points, _VOXELS) for points in clouds)
+    fine = min(voxel, max(voxel / 3, *(choose_voxel(points, 10**9) for points in clouds)))
+    clouds = [downsample(points, fine) for points in clouds]
+    if not parameters.voxel:  # a sample of a huge scan misses its sparse far parts
+        voxel = max(voxel, *(choose_voxel(points, _VOXELS) for points in clouds))
+    coarse = [Cloud(points, voxel, _KEYPOINTS, parameters.front_end) for points in clouds]
+    found = hypotheses(coarse[0], coarse[1], parameters)
+    start = found[0].alignment.pose if found else np.eye(4)
+    aligned = align(at_most(clouds[0], _ICP_POINTS), Surface(clouds[1], fine), start, fine, 25)
+
+    doubt, covariance = doubt_about(found, voxel, clouds[0]), aligned.covariance
+    if aligned.open_directions and (not doubt or aligned.overlap > 0.8):
+        doubt = f"the surfaces leave {aligned.open_directions} of the 6 directions open"
+    elif doubt:
+        about_centre = adjoint(transform(None, clouds[0].mean(axis=0)))
+        extent = np.var(clouds[0], axis=0).sum() + voxel**2
+        covariance = covariance + about_centre * ([extent] * 3 + [1] * 3) @ about_centre.T
+    to_target = adjoint(transform(aligned.pose[:3, :3]))
+    covariance = to_target @ (covariance + covariance.T) / 2 @ to_target.T
+    counts = (found[0].matches, found[0].inliers, found[0].certificate) if found else (0, 0, None)
+    seconds = time.perf_counter() - started
+    return Registration(aligned.pose, covariance, aligned.overlap, doubt, *counts, voxel, seconds)
+
+
+def sample_room() -> Array:
+    """A small cloud that exercises every compiled function."""
+    points = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
+    return points / np.abs(points).max(axis=1, keepdims=True) * (4, 3, 2)
+
+
+def warm_up(parameters: RegistrationParameters) -> None:
+    register(sample_room(), sample_room(), replace(parameters, voxel=0.6, threshold=0.0))

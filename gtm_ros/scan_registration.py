@@ -1,0 +1,69 @@
+"""The scan odometry node, with its service for loop closures."""
+
+from dataclasses import replace
+
+import numpy as np
+from sensor_msgs.msg import PointCloud2
+
+from gtm_core.errors import InputError
+from gtm_core.frames import Scan
+from gtm_core.geometry import Array, apply
+from gtm_core.io.clouds import cloud_records, points_and_times
+from gtm_core.io.files import reading
+from gtm_core.io.inputs import Capture, ScanInput
+from gtm_core.pipelines.lidar.odometry import ScanOdometry
+from gtm_core.pipelines.lidar.registration import register
+from gtm_core.pipelines.pipeline import Estimate, Report, State
+from gtm_core.settings import LidarParameters
+from gtm_ros.conversions import to_cloud, to_header, to_pose, to_status
+from gtm_ros.odometry_node import OdometryNode
+from gtm_ros.srv import Register
+
+_NO_IDEA = 1e6 * np.eye(6)
+
+
+class ScanRegistrationNode(OdometryNode):
+    pipeline: ScanOdometry
+
+    def __init__(self) -> None:
+        super().__init__("scan_registration")
+        self._lidar = LidarParameters.pick(self.values)
+        self.adopt(ScanInput(self.frames), ScanOdometry(self._lidar))
+        self._aligned = self.create_publisher(PointCloud2, "~/aligned_points", 1)
+        self.slow_service(Register, "~/register", self._register)
+
+    def publish(self, capture: Capture, frame: Scan, estimate: Estimate) -> None:
+        super().publish(capture, frame, estimate)
+        if estimate.motion and self._aligned.get_subscription_count():
+            points = apply(self.T_odom_sensor, self.pipeline.points)
+            self._aligned.publish(
+                to_cloud(to_header(capture.stamp, self.frames.odom_frame), points)
+            )
+
+    def _register(self, request: Register.Request, response: Register.Response) -> None:
+        try:
+            parameters = replace(self._lidar, voxel=request.voxel)
+            result = register(
+                _points("source", request.source), _points("target", request.target), parameters
+            )
+        except InputError as error:
+            response.message, response.pose.covariance = str(error), _NO_IDEA.ravel()
+            response.status = to_status(request.source.header, Report(State.SKIPPED), 0.0)
+            return
+        response.reliable, response.message, response.overlap = (
+            result.reliable,
+            result.doubt,
+            result.overlap,
+        )
+        response.pose.pose, response.pose.covariance = (
+            to_pose(result.T_target_source),
+            result.covariance.ravel(),
+        )
+        state = State.TRACKING if result.reliable else State.LOST
+        report = Report(state, result.matches, result.inliers, result.certificate)
+        response.status = to_status(request.source.header, report, result.seconds)
+
+
+def _points(name: str, cloud: PointCloud2) -> Array:
+    with reading(name):
+        return points_and_times(cloud_records(cloud))[0]

@@ -1,0 +1,79 @@
+import json
+
+import numpy as np
+import pytest
+from helpers import assert_close, poses_in, true_poses
+
+from gtm_core.geometry import apply, inverse
+from gtm_core.io.cloud_files import read_points
+from gtm_core.io.trajectories import read_trajectory
+from gtm_core.scene.street import T_BASE_CAMERA, T_BASE_LIDAR
+
+T_CAMERA_LIDAR = inverse(T_BASE_CAMERA) @ T_BASE_LIDAR
+
+
+def test_a_kitti_folder_gives_camera_poses_and_a_plain_one_the_scanners(gtm, drive, tmp_path):
+    truth = true_poses(drive)[-1]
+    for source, expected in (
+        (drive, truth),
+        (drive / "velodyne", inverse(T_CAMERA_LIDAR) @ truth @ T_CAMERA_LIDAR),
+    ):
+        assert gtm("lidar", source, "--out", tmp_path, "--search", "on_demand")[0] == 0
+        assert np.array_equal(poses_in(tmp_path)[0], np.eye(4))
+        assert_close(poses_in(tmp_path)[-1], expected, 0.02, 0.05)
+
+
+def test_kitti(gtm, data, tmp_path):
+    assert gtm("lidar", data / "kitti/sequences/01", "--out", tmp_path)[0] == 0
+    assert_close(
+        poses_in(tmp_path)[20], read_trajectory(data / "kitti/poses/01.txt").poses[20], 0.2, 0.3
+    )
+
+
+def test_register_prints_and_saves(gtm, drive, tmp_path):
+    source, target = drive / "velodyne/000008.bin", drive / "velodyne/000000.bin"
+    files = "--aligned", tmp_path / "moved.ply", "--picture", tmp_path / "both.png"
+    status, output, _ = gtm("register", source, target, "--json", "--voxel", 0.7, *files)
+    result = json.loads(output)
+    pose = np.array(result["T_target_source"])
+    assert (status, result["reliable"], result["voxel"]) == (0, True, 0.7)
+    assert result["seconds"] > 0
+    assert_close(pose, inverse(T_CAMERA_LIDAR) @ true_poses(drive)[8] @ T_CAMERA_LIDAR, 0.02, 0.05)
+    assert np.allclose(
+        read_points(tmp_path / "moved.ply"), apply(pose, read_points(source)), atol=1e-4
+    )
+    assert (tmp_path / "both.png").exists()
+
+
+def test_an_unreliable_result_has_status_1(gtm, tmp_path):
+    np.savetxt(
+        tmp_path / "floor.xyz", np.random.default_rng(0).uniform(0, 1, (3000, 3)) * (9, 9, 0)
+    )
+    status, output, errors = gtm(
+        "register", tmp_path / "floor.xyz", tmp_path / "floor.xyz", "--json"
+    )
+    assert (status, json.loads(output)["reliable"]) == (1, False)
+    assert "open" in errors
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("empty.bin", b"", "usable"),
+        ("cut.bin", b"123", "cut off"),
+        ("tiny.xyz", b"1 2 3\n4 5 6\n", "only 2"),
+        ("void.csv", b"nan,nan,nan\n", "usable"),
+        ("words.ply", b"hello", "not a valid"),
+        ("scan.las", b"LASF", "unknown cloud format"),
+    ],
+)
+def test_unusable_clouds(refused, drive, tmp_path, name, content, cause):
+    (tmp_path / name).write_bytes(content)
+    message = refused("register", tmp_path / name, drive / "velodyne/000000.bin")
+    assert name in message
+    assert cause in message
+
+
+def test_no_input_is_overwritten(refused, drive):
+    scan = drive / "velodyne/000000.bin"
+    assert "is an input" in refused("register", scan, scan, "--aligned", scan)
