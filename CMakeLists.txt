@@ -11,6 +11,7 @@ find_package(std_msgs REQUIRED)
 rosidl_generate_interfaces(${PROJECT_NAME}
   msg/Status.msg
   srv/Register.srv
+  srv/SavePanorama.srv
   srv/SetPose.srv
   DEPENDENCIES geometry_msgs sensor_msgs std_msgs
 )

@@ -20,5 +20,5 @@ setup(
     python_requires=">=3.10",
     install_requires=(HERE / "requirements.txt").read_text().split(),
     extras_require={"open3d": ["open3d>=0.18"]},
-    entry_points={"console_scripts": ["gtm = gtm_core.cli.main:main"]},
+    entry_points={"console_scripts": ["gtm = gtm_core.cli.main:run"]},
 )

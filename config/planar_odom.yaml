@@ -41,7 +41,7 @@
     qos_depth: 5
     # Publish the pose on /tf.
     publish_tf: true
-    # Publish the odom frame as a child of the base frame.
+    # On /tf, make the fixed frame a child of the moving one.
     invert_tf: false
     # Multiplies the published covariances. (from 0.001 to 1e+06)
     covariance_scale: 1.0

@@ -5,20 +5,34 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gtm_core.errors import InputError
+    from gtm_core.estimators.custom import Minimum, Problem, check_bounds, minimize
+    from gtm_core.estimators.linear import LinearFit, fit_linear
     from gtm_core.estimators.planar import PlanarMotion, estimate_planar_motion
     from gtm_core.estimators.rigid import RigidTransform, estimate_rigid_transform
+    from gtm_core.estimators.rotation import RotationAndFocal, estimate_rotation_and_focal
+    from gtm_core.interval import Interval
     from gtm_core.search.engine import Certificate
 
 __version__ = "1.0.0"
 __all__ = [
     "Certificate",
     "InputError",
+    "Interval",
+    "LinearFit",
+    "Minimum",
+    "Problem",
+    "check_bounds",
+    "fit_linear",
+    "minimize",
     "PlanarMotion",
     "RigidTransform",
+    "RotationAndFocal",
     "estimate_planar_motion",
     "estimate_rigid_transform",
+    "estimate_rotation_and_focal",
 ]
-_MODULES = ("errors", "search.engine", "estimators.planar", "estimators.rigid")
+_ESTIMATORS = ("planar", "rigid", "rotation", "linear", "custom")
+_MODULES = ("errors", "interval", "search.engine", *(f"estimators.{name}" for name in _ESTIMATORS))
 
 
 def __getattr__(name: str) -> Any:

@@ -1,3 +1,3 @@
-from gtm_core.cli.main import main
+from gtm_core.cli.main import run
 
-raise SystemExit(main())
+run()

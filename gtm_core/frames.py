@@ -58,3 +58,12 @@ class CameraFrame(Frame):
 class Scan(Frame):
     points: Array  # N x 3, finite
     times: Array | None = None  # seconds after the stamp
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColourFrame(Frame):
+    """A grey or BGR image, undistorted if its camera is known."""
+
+    name: str
+    image: Array
+    camera: Pinhole | None = None

@@ -5,6 +5,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from gtm_core.log import warn_throttled
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. Approximate functions stay off: the bounds rely on exact ones.
@@ -16,6 +18,9 @@ def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options
     try:
         return compiler(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:
+        warn_throttled(
+            "no folder for numba's cache is writable, so every start compiles; set NUMBA_CACHE_DIR"
+        )
         return compiler(error_model="numpy", **options)(function)
 
 

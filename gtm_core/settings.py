@@ -26,7 +26,7 @@ class MountParameters(Parameters):
 
 
 @dataclass(frozen=True)
-class LensParameters(MountParameters):
+class LensParameters(Parameters):
     calibration_file: str = parameter(
         "", "A calibration YAML (ROS, Kalibr or EuRoC) to use in place of camera_info."
     )
@@ -39,7 +39,7 @@ class LensParameters(MountParameters):
 
 
 @dataclass(frozen=True)
-class CameraParameters(LensParameters):
+class CameraParameters(LensParameters, MountParameters):
     mode: str = parameter(
         "auto", "auto is stereo if there is a right camera.", choices=("auto", "mono", "stereo")
     )
@@ -108,6 +108,18 @@ class LidarParameters(OdometryParameters, RegistrationParameters):
 
 
 @dataclass(frozen=True)
+class StitchParameters(SearchParameters):
+    projection: str = parameter(
+        "spherical", "Of the panorama.", choices=("spherical", "cylindrical", "planar")
+    )
+    threshold: float = parameter(
+        2.0, "Truncates a match's error, in pixels of the reduced images.", (0.1, 100.0)
+    )
+    max_megapixels: float = parameter(30.0, "A larger panorama is scaled down.", (0.01, 500.0))
+    max_keyframes: int = parameter(100, "The most views kept from a stream.", (2, 500))
+
+
+@dataclass(frozen=True)
 class NodeParameters(Parameters):
     qos: str = parameter(
         "auto",
@@ -116,11 +128,19 @@ class NodeParameters(Parameters):
     )
     qos_depth: int = parameter(5, "Length of the input queues.", (1, 1000))
     publish_tf: bool = parameter(True, "Publish the pose on /tf.")
+    invert_tf: bool = parameter(False, "On /tf, make the fixed frame a child of the moving one.")
+
+
+@dataclass(frozen=True)
+class PanoramaNodeParameters(NodeParameters):
+    panorama_frame: str = parameter(
+        "panorama", "The level, fixed frame of the camera's orientation."
+    )
+    preview_megapixels: float = parameter(1.0, "The size of ~/panorama, at most.", (0.01, 50.0))
 
 
 @dataclass(frozen=True)
 class OdometryNodeParameters(NodeParameters):
-    invert_tf: bool = parameter(False, "Publish the odom frame as a child of the base frame.")
     covariance_scale: float = parameter(1.0, "Multiplies the published covariances.", (1e-3, 1e6))
     path_length: int = parameter(1000, "Poses that ~/path keeps.", (1, 100_000))
 
@@ -129,11 +149,13 @@ class OdometryNodeParameters(NodeParameters):
 GROUPS: dict[str, tuple[type[Parameters], ...]] = {
     "planar_odom": (VisualParameters, CameraParameters, OdometryNodeParameters),
     "scan_registration": (LidarParameters, MountParameters, OdometryNodeParameters),
+    "panorama": (StitchParameters, LensParameters, PanoramaNodeParameters),
 }
 # By node: its inputs, of which the first sets the pace.
 ROLES = {
     "planar_odom": ("image", "camera_info", "right/image", "right/camera_info", "wheel_odom"),
     "scan_registration": ("points",),
+    "panorama": ("image", "camera_info"),
 }
 
 

@@ -80,7 +80,7 @@ def _nodes(context: LaunchContext, kind: str, topics: dict[str, str]) -> list[No
         options = [str(Path(given["source"]).expanduser()), "--for", kind]
         options += ["--rate", given["rate"], "--start", given["start"]]
         options += [f"--{name}" for name in ("loop", "wait") if flag(name)]
-        options += ["--base-frame", given["base_frame"]] if given["base_frame"] else []
+        options += ["--base-frame", given["base_frame"]] if given.get("base_frame") else []
         options += [
             f"{topic_option(role)}={renamed[role]}" for role in ROLES[kind] if role in renamed
         ]

@@ -3,6 +3,7 @@
 import functools
 import threading
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,8 +19,9 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from gtm_core.errors import InputError
-from gtm_core.geometry import Array
+from gtm_core.geometry import Array, inverse
 from gtm_core.io.inputs import Capture, SensorInput
+from gtm_core.io.messages import frame_name, stamp_of
 from gtm_core.log import logger, warn_throttled
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
 from gtm_core.settings import ROLES, MountParameters, NodeParameters
@@ -58,6 +60,8 @@ class PipelineNode(Node, ABC):
         )
         self.roles, self.paused = ROLES[kind], False
         self.restart_wanted, self._background = threading.Event(), ThreadPoolExecutor(1)
+        self._link = "", ""  # the one that this node publishes on tf, with its latest stamps
+        self._sent: deque[int] = deque(maxlen=200)
         self._status = self.create_publisher(Status, "~/status", 10)
         self._tf = (
             self.create_publisher(TFMessage, "/tf", 100) if self._settings.publish_tf else None
@@ -122,20 +126,35 @@ class PipelineNode(Node, ABC):
             subscription.refresh()
 
     def send_tf(self, stamp: int, parent: str, child: str, T_parent_child: Array) -> None:
-        if self._tf:
-            if others := self.sensor.tree.parents(child) - {parent}:
+        if self._settings.invert_tf:
+            parent, child, T_parent_child = child, parent, inverse(T_parent_child)
+        if not self._tf:
+            return
+        if others := self.sensor.tree.parents(child) - {parent}:
+            warn_throttled(
+                "%s also has the parent %s on tf; set publish_tf:=false or invert_tf:=true",
+                child,
+                ", ".join(sorted(others)),
+            )
+        self._sent.append(stamp)
+        self._link = parent, child
+        self._tf.publish(to_tf(stamp, parent, child, T_parent_child))
+
+    def _check_sole_owner(self, message: TFMessage) -> None:
+        for link in message.transforms:
+            ours = (frame_name(link.header.frame_id), frame_name(link.child_frame_id)) == self._link
+            if ours and stamp_of(link) not in self._sent:
                 warn_throttled(
-                    "%s also has the parent %s on tf; set publish_tf:=false or invert_tf:=true",
-                    child,
-                    ", ".join(sorted(others)),
+                    "another node also publishes %s -> %s on tf; set publish_tf:=false", *self._link
                 )
-            self._tf.publish(to_tf(stamp, parent, child, T_parent_child))
 
     @abstractmethod
     def publish(self, capture: Capture, frame: Any, estimate: Estimate) -> None:
         """Called in the worker thread, for every frame that the pipeline saw."""
 
     def _receive(self, role: str, message: Any) -> None:
+        if role == "/tf":
+            self._check_sole_owner(message)
         try:
             for capture in self.sensor.accept(role, message):
                 self._mailbox.put(capture)

@@ -9,7 +9,7 @@ from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry, Path
 
 from gtm_core.errors import InputError
-from gtm_core.geometry import Array, inverse
+from gtm_core.geometry import Array
 from gtm_core.io.inputs import Capture, SensorInput
 from gtm_core.io.messages import frame_name, to_transform
 from gtm_core.log import warn_throttled
@@ -25,7 +25,10 @@ class OdometryNode(PipelineNode):
     def adopt(self, sensor: SensorInput[Any], pipeline: Pipeline[Any]) -> None:
         super().adopt(sensor, pipeline)
         self._outputs = OdometryNodeParameters.pick(self.values)
-        self._base, self._lock = BaseMotion(pipeline.level_mount), threading.Lock()
+        self._base, self._lock = (
+            BaseMotion(pipeline.level_mount, self._outputs.covariance_scale),
+            threading.Lock(),
+        )
         self._trail: deque[PoseStamped] = deque(maxlen=self._outputs.path_length)
         self._odom = self.create_publisher(Odometry, "odom", 50)
         self._path = self.create_publisher(Path, "~/path", 1)
@@ -52,9 +55,12 @@ class OdometryNode(PipelineNode):
             self.T_odom_sensor = self._base.T_odom_sensor
             message = self._odometry(capture.stamp, child, state)
             self._trail.append(PoseStamped(header=message.header, pose=message.pose.pose))
-        if self._outputs.invert_tf:
-            self.send_tf(capture.stamp, child, odom, inverse(state.pose))
-        elif frame.T_base_sensor is not None or self.sensor.tree.root(child) == child:
+        # An unmounted sensor's frame may already hang in another tree.
+        if (
+            frame.T_base_sensor is not None
+            or self._outputs.invert_tf
+            or self.sensor.tree.root(child) == child
+        ):
             self.send_tf(capture.stamp, odom, child, state.pose)
         self._odom.publish(message)
 
@@ -63,8 +69,8 @@ class OdometryNode(PipelineNode):
         message.pose.pose = to_pose(state.pose)
         fill(message.twist.twist.linear, state.twist[:3])
         fill(message.twist.twist.angular, state.twist[3:])
-        message.pose.covariance = self._outputs.covariance_scale * state.pose_covariance.ravel()
-        message.twist.covariance = self._outputs.covariance_scale * state.twist_covariance.ravel()
+        message.pose.covariance = state.pose_covariance.ravel()
+        message.twist.covariance = state.twist_covariance.ravel()
         return message
 
     def _publish_path(self) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import itertools
 import math
 import time
 from collections.abc import Callable
@@ -73,6 +74,10 @@ class Player(Node):
         for message in self._source.first_messages("/tf_static", 100):
             self._publish_mounts(message)
         self._await_listeners()
+        if "/tf" in self._out:  # a bag may hold the first mounts after the first frame
+            for record, data in loaded(itertools.islice(self._source.records({"/tf"}), 1)):
+                self._publish(record, data)
+            self._spin(0.1)
         self._play_once()
         while self._options.loop:
             self._spin(_LOOP_PAUSE)

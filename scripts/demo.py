@@ -15,6 +15,7 @@ import numpy as np
 import rclpy
 from ament_index_python.packages import get_package_prefix
 from gtm_ros.msg import Status
+from gtm_ros.srv import SavePanorama
 from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
@@ -37,7 +38,7 @@ from gtm_core.pipelines.pipeline import State
 from gtm_core.scene import sequence
 from gtm_core.settings import ROLES, RegistrationParameters, topic_option
 
-NODES = {"odom": "planar_odom", "lidar": "scan_registration"}
+NODES = {"odom": "planar_odom", "lidar": "scan_registration", "panorama": "panorama"}
 FRAMES = 200
 
 
@@ -76,7 +77,10 @@ def running(program: str, *arguments: str) -> Iterator[Any]:
 def generated(job: str, out: Path) -> Path:
     folder = out / "generated"
     if not (folder / "times.txt").exists():  # written last
-        sequence.write_drive(folder, FRAMES, cameras=int(job == "odom"), scans=job == "lidar")
+        if job == "panorama":
+            sequence.write_turn(folder, FRAMES // 2)
+        else:
+            sequence.write_drive(folder, FRAMES, cameras=int(job == "odom"), scans=job == "lidar")
     return folder
 
 
@@ -128,6 +132,16 @@ def report_registration(path: Path, chosen: dict[str, str], out: Path) -> None:
     print(f"Registration: {out / 'registration.png'} ({result.doubt or 'reliable'})")
 
 
+def save_panorama(recorder: Recorder, out: Path) -> None:
+    client = recorder.create_client(SavePanorama, "panorama/save")
+    client.wait_for_service()
+    answer = client.call_async(SavePanorama.Request(folder=str(out.resolve())))
+    recorder.spinner.spin_until_future_complete(answer)
+    if not answer.result().success:
+        raise NoResultError(answer.result().message)
+    print(f"{answer.result().message}\nPanorama: {out / 'panorama.png'}")
+
+
 def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> None:
     node = NODES[job]
     out.mkdir(parents=True, exist_ok=True)
@@ -160,7 +174,10 @@ def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> No
         lost = sum(status.state == State.LOST for status in statuses)
         milliseconds = np.median([status.frame_ms for status in statuses] or [0])
         print(f"\n{len(statuses)} frames, {lost} lost, {milliseconds:.0f} ms per frame")
-        report_odometry(recorder, path, out)
+        if job == "panorama":
+            save_panorama(recorder, out)
+        else:
+            report_odometry(recorder, path, out)
     if job == "lidar":
         report_registration(path, chosen, out)
 

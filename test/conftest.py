@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from gtm_core.cli.main import main
-from gtm_core.scene.sequence import write_drive
+from gtm_core.scene.sequence import write_drive, write_turn
 
 
 @pytest.fixture(scope="session")
@@ -19,6 +19,14 @@ def drive(tmp_path_factory):
     """A generated KITTI sequence of 24 stereo pairs and scans. Tests must not change it."""
     folder = tmp_path_factory.mktemp("generated") / "drive"
     write_drive(folder, 24, cameras=2, scans=True)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def turn(tmp_path_factory):
+    """A folder of images from one full turn, in steps of 10 degrees."""
+    folder = tmp_path_factory.mktemp("generated") / "turn"
+    write_turn(folder, 36, degrees=350)
     return folder
 
 

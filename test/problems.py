@@ -4,6 +4,7 @@ import numpy as np
 
 from gtm_core.estimators.planar_problem import planar_problem, planar_terms
 from gtm_core.estimators.rigid_problem import rigid_problem, rigid_terms
+from gtm_core.estimators.rotation_problem import rotation_problem
 from gtm_core.scene import simulations
 
 
@@ -34,4 +35,32 @@ def translation(random, count):
     return (lambda method: rigid_problem(terms, method)), residuals, threshold
 
 
-KINDS = {"planar": planar, "translation": translation}
+def rotation(random, count):
+    source, target, _, _ = simulations.turning_matches(random, count, random.uniform(0, 0.5))
+    source, target = (np.dot(points, [1, 1j]) / 1310 for points in (source, target))
+
+    def dot(a, b):
+        return (a * np.conj(b)).real
+
+    def residuals(v, separable=False):
+        s, k = v[1] + 1j * v[2], v[3]
+        if separable:
+            c, depth = np.sqrt(1 + k * abs(s) ** 2), 1 - k * dot(source, s)
+            error = (
+                target * np.exp(-1j * v[0]) - (c * source + (1 - (1 - depth) / (1 + c)) * s) / depth
+            )
+        else:
+            z, w = source * np.exp(0.5j * v[0]), target * np.exp(-0.5j * v[0])
+            a, b = 1 - k * dot(z, s), 1 + k * dot(w, s)
+            error, depth = (w - s) * a - (z + s) * b, np.minimum(a, b)
+        return np.where(depth > 0, np.maximum(abs(error.real), abs(error.imag)), np.inf)
+
+    terms = np.array([source.real, source.imag, target.real, target.imag])
+    return (
+        (lambda method: rotation_problem(terms, None, method)),
+        residuals,
+        10 ** random.uniform(-2.7, -1),
+    )
+
+
+KINDS = {"rotation": rotation, "planar": planar, "translation": translation}

@@ -1,5 +1,6 @@
 """Parses the command line, runs the subcommand, and turns errors into one line and a status."""
 
+import gc
 import importlib
 import logging
 import signal
@@ -7,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 from types import FrameType
+from typing import NoReturn
 
 from gtm_core import __version__
 from gtm_core.cli.options import SOURCE_HELP, Parser, add_parameters, add_topics
@@ -42,6 +44,14 @@ def build_parser() -> Parser:
     sub.add_argument("--aligned", type=Path, metavar="CLOUD", help="save the source, moved")
     sub.add_argument("--picture", type=Path, metavar="PNG", help="save a before-and-after picture")
     add_parameters(sub, RegistrationParameters)
+
+    sub = command("stitch", "stitch.stitch", "a panorama from a camera that turns on the spot")
+    sub.add_argument(
+        "images", type=Path, nargs="+", metavar="IMAGE", help="or a folder, video or bag"
+    )
+    sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+    add_parameters(sub, *GROUPS["panorama"][:-1])
+    add_topics(sub, "panorama")
 
     sub = command("eval", "evaluate.evaluate", "drift against ground truth, and a plot")
     sub.add_argument("estimate", type=Path, metavar="ESTIMATE", help="KITTI or TUM poses")
@@ -116,3 +126,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             for each, handler in handlers.items():
                 signal.signal(each, handler)
     return 0
+
+
+def run() -> NoReturn:
+    """The executable. Start-up and tear-down would be half the time of a short command."""
+    gc.set_threshold(200_000)  # imports make many objects, and no garbage
+    # numba imports this only to see whether it is there, and no kernel here uses BLAS.
+    if sys.argv[1:2] == ["stitch"]:
+        sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -1,4 +1,4 @@
-"""Checks on the matches that users pass to an estimator."""
+"""Checks on what users pass to an estimator, and on the inliers that it finds."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from gtm_core.errors import MAX_MATCHES, InputError, check_size
 from gtm_core.geometry import Array
 
+_MOST_VARIABLES = 8
 _LARGEST = 1e30  # beyond this, products in the kernels could overflow
 
 
@@ -35,6 +36,26 @@ def usable_matches(
         raise InputError(f"source has {len(first)} points and target {len(second)}; they must pair")
     usable = usable_rows(np.hstack([first, second]), at_least)
     return (first, second, usable) if usable.all() else (first[usable], second[usable], usable)
+
+
+def as_domain(bounds: ArrayLike) -> Array:
+    domain = np.atleast_2d(as_numbers("bounds", bounds))
+    if domain.shape[1:] != (2,) or not 1 <= len(domain) <= _MOST_VARIABLES:
+        raise InputError(
+            f"bounds must be n x 2, for 1 to {_MOST_VARIABLES} variables, not {domain.shape}"
+        )
+    if not (np.abs(domain) < _LARGEST).all() or (domain[:, 0] > domain[:, 1]).any():
+        raise InputError("each row of bounds must be finite, and ordered as (low, high)")
+    return domain
+
+
+def stands_out(errors: Array, threshold: float, variables: int) -> bool:
+    """Whether there are more inliers than a search finds by luck among samples as dense as those
+    just beyond the threshold.
+    """
+    chance = np.count_nonzero((errors > 2 * threshold) & (errors < 10 * threshold)) / 8
+    luck = chance + (2 + variables) * np.sqrt(chance) + 2 * variables
+    return bool(np.count_nonzero(errors < threshold) > luck)
 
 
 def spread_mask(mask: Array, usable: Array) -> Array:

@@ -9,7 +9,7 @@ from pathlib import Path
 from gtm_core.errors import InputError
 from gtm_core.io import messages
 from gtm_core.io.bag_files import LARGEST_RECORD, BagFile, McapFile, Ros1File, SqliteFile
-from gtm_core.io.files import files_in, reading
+from gtm_core.io.files import BAG_SUFFIXES, files_in, reading
 from gtm_core.io.source import Record, Source, Topic
 from gtm_core.log import logger
 
@@ -18,7 +18,6 @@ _READERS: dict[str, Callable[[Path], BagFile]] = {
     ".db3": SqliteFile,
     ".bag": Ros1File,
 }
-BAG_SUFFIXES = {*_READERS, ".zstd", ".active"}
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 

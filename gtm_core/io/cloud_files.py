@@ -23,6 +23,8 @@ CLOUD_SUFFIXES = {".ply", ".pcd", ".bin", *_TEXT_SUFFIXES}
 _KITTI_POINT = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity")])
 _PLY_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _PLY_TYPES |= {"float": "f4", "double": "f8"}
+_PLY_TYPES |= {np.dtype(code).name: code for code in _PLY_TYPES.values()}
+_PCD_TYPES = {"I": "i", "U": "u", "F": "f"}
 _LZF_BEST_RATIO = 90
 
 
@@ -92,10 +94,7 @@ def _read_ply(file: BinaryIO) -> Array:
             elements[-1][2].append(words)
     for name, count, properties in elements:
         layout = np.dtype(
-            [
-                (field, np.dtype(_PLY_TYPES.get(kind, kind)).newbyteorder(order))
-                for kind, field in properties
-            ]
+            [(field, np.dtype(_PLY_TYPES[kind]).newbyteorder(order)) for kind, field in properties]
         )
         records = (_read_ascii if form == "ascii" else _read_binary)(file, layout, count)
         if name == "vertex":
@@ -109,7 +108,7 @@ def _read_pcd(file: BinaryIO) -> Array:
     repeats = [int(word) for word in header.get("count", "1" * len(names))]
     layout = np.dtype(
         [
-            (name, f"<{kind.lower()}{int(size)}", (repeat,) if repeat != 1 else ())
+            (name, f"<{_PCD_TYPES[kind.upper()]}{int(size)}", (repeat,) if repeat != 1 else ())
             for name, kind, size, repeat in zip(
                 names, header["type"], header["size"], repeats, strict=True
             )

@@ -9,6 +9,8 @@ from pathlib import Path
 from gtm_core.errors import InputError
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp"}
+VIDEO_SUFFIXES = {".mp4", ".mov", ".avi", ".mkv", ".webm", ".m4v", ".mpg", ".mpeg", ".mts", ".wmv"}
+BAG_SUFFIXES = {".mcap", ".db3", ".bag", ".zstd", ".active"}
 
 
 def natural_key(path: Path) -> list[str | int]:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from gtm_core.errors import InputError
 from gtm_core.io import kitti
-from gtm_core.io.bags import BAG_SUFFIXES, Bag
-from gtm_core.io.files import files_in, reading
+from gtm_core.io.bags import Bag
+from gtm_core.io.files import BAG_SUFFIXES, files_in, reading
 from gtm_core.io.folders import open_plain_folder
 from gtm_core.io.source import Source
 

@@ -7,6 +7,8 @@ import numpy as np
 from gtm_core.geometry import Array, adjoint, inverse, transform
 from gtm_core.pipelines.pipeline import Motion
 
+_LARGEST_VARIANCE = 5000.0  # RTAB-Map takes 9999 to mean "lost", and starts a new map
+
 
 @dataclass(frozen=True)
 class BaseState:
@@ -19,7 +21,8 @@ class BaseState:
 class BaseMotion:
     """While the mount is unknown, the child frame is the sensor's own."""
 
-    def __init__(self, level_mount: Array) -> None:
+    def __init__(self, level_mount: Array, covariance_scale: float = 1.0) -> None:
+        self._scale = covariance_scale
         self._mount, self._mounted = level_mount, False
         self._sensor_pose = np.eye(4)
         self.set_pose(np.eye(4), np.zeros((6, 6)))
@@ -41,7 +44,7 @@ class BaseMotion:
                 self._T_odom_first = self._anchor[0] @ T_base_sensor @ inverse(self._anchor[1])
             self._mount, self._mounted = T_base_sensor, True
         carry = adjoint(inverse(sensor_pose) @ self._sensor_pose)
-        self._covariance = carry @ self._covariance @ carry.T + motion.step_covariance
+        self._covariance = carry @ self._covariance @ carry.T + self._scale * motion.step_covariance
         self._sensor_pose = sensor_pose
 
         T_child_sensor = np.eye(4) if T_base_sensor is None else T_base_sensor
@@ -50,9 +53,9 @@ class BaseMotion:
         to_odom = _turned(pose) @ to_child
         return BaseState(
             pose,
-            _carried(to_odom, self._covariance),
+            _published(to_odom, self._covariance),
             to_child @ motion.twist,
-            _carried(to_child, motion.twist_covariance),
+            _published(to_child, self._scale * motion.twist_covariance),
         )
 
 
@@ -60,6 +63,7 @@ def _turned(pose: Array) -> Array:
     return adjoint(transform(pose[:3, :3]))
 
 
-def _carried(matrix: Array, covariance: Array) -> Array:
+def _published(matrix: Array, covariance: Array) -> Array:
     result = matrix @ covariance @ matrix.T
-    return (result + result.T) / 2
+    shrink = np.sqrt(np.minimum(1, _LARGEST_VARIANCE / result.diagonal()))
+    return (result + result.T) / 2 * np.outer(shrink, shrink)

@@ -24,7 +24,7 @@ def planar_matches(
     motion = transform(rotation_from_vector((0, yaw, 0)), length * direction)
 
     def visible_points(number: int) -> Array:
-        points = _directions(random, 60 * number + 60) * random.uniform(4, 8, (60 * number + 60, 1))
+        points = _shell(random, 60 * number + 60)
         ahead = (points[:, 2] > 1.5) & (apply(motion, points)[:, 2] > 1.5)
         return points[ahead][:number]
 
@@ -41,10 +41,10 @@ def planar_matches(
 def rigid_matches(
     random: np.random.Generator, count: int = 1000, outliers: float = 0.9, noise: float = 0.02
 ) -> tuple[Array, Array, Array]:
-    """Matched points in a 20 m cube, and `T_target_source`. The outliers come first."""
-    motion = transform(rotation_from_quaternion(random.normal(size=4)), random.uniform(-5, 5, 3))
-    source, wrong = random.uniform(-10, 10, (count, 3)), round(count * outliers)
-    target = apply(motion, np.vstack([random.uniform(-10, 10, (wrong, 3)), source[wrong:]]))
+    """Points 4 to 8 m from the origin, their matches, and `T_target_source`. Outliers come first."""
+    motion = transform(rotation_from_quaternion(random.normal(size=4)), random.uniform(0, 1, 3))
+    source, wrong = _shell(random, count), round(count * outliers)
+    target = np.vstack([_shell(random, wrong), apply(motion, source[wrong:])])
     return source, target + random.normal(0, noise, (count, 3)), motion
 
 
@@ -76,6 +76,18 @@ def turning_matches(
     return source + noise[0], target + noise[1], turn, focal
 
 
-def _directions(random: np.random.Generator, count: int) -> Array:
+def regression_samples(
+    random: np.random.Generator, size: int = 3, count: int = 500, outliers: float = 0.9
+) -> tuple[Array, Array, Array]:
+    """The N x `size` inputs, the outputs and the true coefficients. The outliers come first."""
+    truth, a = random.normal(0, np.sqrt(3), size), random.normal(size=(count, size))
+    y, wrong = a @ truth + random.normal(0, 0.005, count), round(count * outliers)
+    y[:wrong] = random.normal(0, np.sqrt(2), wrong)
+    return a, y, truth
+
+
+def _shell(random: np.random.Generator, count: int) -> Array:
     vectors = random.normal(size=(count, 3))
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    return (
+        vectors / np.linalg.norm(vectors, axis=1, keepdims=True) * random.uniform(4, 8, (count, 1))
+    )

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from gtm_core.geometry import Array
 from gtm_core.jit import fast_jit, jit
@@ -51,7 +52,7 @@ def _potentially_optimal(lowest: Array, level: int, target: float) -> bool:
     return at_most > 0 and at_least <= at_most
 
 
-@jit
+@register_jitable  # callable with kernels in Python, too
 def direct(
     inner: Any,
     terms: Array,

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -19,7 +20,7 @@ from gtm_core.settings import METHODS
 Method = Literal["certified", "direct"]
 TIME_LIMIT = 60.0
 TOLERANCE = 0.01
-_SLICE = 2_000_000  # terms, a few milliseconds
+_SLICE = 600_000  # terms, a millisecond or two
 
 Advance = Callable[[Array, Array, Array, int], None]
 
@@ -50,7 +51,7 @@ class Limits:
     seconds: float | None = TIME_LIMIT
     tolerance: float = TOLERANCE  # the gap that counts as closed, in thresholds
     nodes: float = math.inf  # checked between slices
-    memory: int = 256 << 20  # bytes of queued boxes
+    memory: int = 128 << 20  # bytes of queued boxes
 
     def __post_init__(self) -> None:
         if self.seconds is not None and not self.seconds >= 0:
@@ -66,37 +67,86 @@ def check_options(threshold: float, method: str) -> None:
         raise InputError(f"method must be 'certified' or 'direct', not {method!r}")
 
 
+class _Frontier:
+    """Boxes still to be searched, with the best point known to whoever searches them."""
+
+    def __init__(self, rows: Array, best: Array, tally: Array) -> None:
+        self.best, self.tally = best.copy(), tally.copy()
+        self.hold(rows)
+
+    def hold(self, rows: Array) -> None:
+        """Take these rows, which must be in order of bound, as the heap."""
+        self.heap = np.empty((1024 + 2 * len(rows), rows.shape[1]))
+        self.heap[: len(rows)], self.tally[QUEUED] = rows, len(rows)
+
+    @property
+    def rows(self) -> Array:
+        return self.heap[: int(self.tally[QUEUED])]
+
+    def advance(self, advance: Advance, work: int) -> None:
+        if 2 * len(self.rows) > len(self.heap):
+            self.heap = np.concatenate([self.heap, np.empty_like(self.heap)])
+        advance(self.heap, self.tally, self.best, work)
+
+
 def search(
     problem: EnclosedProblem | SeparableProblem, threshold: float, limits: Limits
 ) -> tuple[Array, Certificate]:
     """The minimiser of the truncated loss, by the method that the problem's form stands for."""
     threshold = float(threshold)
-    tolerance = limits.tolerance * threshold
-    advance = _prepare(problem, threshold, tolerance)
-    heap = np.empty((1024, 1 + problem.domain.size))
-    heap[0, 0], heap[0, 1:] = 0.0, problem.domain.T.ravel()
-    tally = np.zeros(4)
-    tally[COST], tally[SETTLED], tally[QUEUED] = np.inf, np.inf, 1
-    best = problem.domain.mean(axis=1)
-    advance(heap, tally, best, 0)  # compiling is not part of the search's time
+    tolerance, proving = limits.tolerance * threshold, isinstance(problem, EnclosedProblem)
+    advance, tally = _prepare(problem, threshold, tolerance), np.zeros(4)
+    tally[COST] = tally[SETTLED] = np.inf
+    first = _Frontier(
+        np.array([[0.0, *problem.domain.T.ravel()]]), problem.domain.mean(axis=1), tally
+    )
+    first.advance(advance, 0)  # compiling is not part of the search's time
 
-    started = time.perf_counter()
+    started, frontiers = time.perf_counter(), [first]
     deadline = math.inf if limits.seconds is None else started + limits.seconds
-    work = _SLICE // 16
-    while True:
-        advance(heap, tally, best, work)
-        work = min(2 * work, _SLICE)
-        if not tally[QUEUED] or tally[NODES] >= limits.nodes or time.perf_counter() > deadline:
-            break
-        if 2 * tally[QUEUED] > len(heap):
-            if 2 * heap.nbytes > limits.memory:
-                break
-            heap = np.concatenate([heap, np.empty_like(heap)])
+    work = _SLICE // 100 if problem.in_python else _SLICE
 
-    cost = float(tally[COST])
-    lower = float(min(cost, tally[SETTLED], heap[0, 0] if tally[QUEUED] else np.inf))
-    proven = isinstance(problem, EnclosedProblem) and cost - lower <= tolerance * (1 + 1e-6)
-    return best, Certificate(cost, lower, proven, int(tally[NODES]), time.perf_counter() - started)
+    def unfinished() -> bool:
+        return (
+            0 < sum(each.rows.nbytes for each in frontiers) < limits.memory
+            and sum(each.tally[NODES] for each in frontiers) < limits.nodes
+            and time.perf_counter() < deadline
+        )
+
+    first.advance(advance, 3 * work)
+    if proving and not problem.in_python and unfinished():
+        # A longer search takes two threads. They meet after fixed amounts of work, so the result
+        # does not depend on their timing, nor on the number of cores.
+        frontiers.append(second := _Frontier(first.rows[:0], first.best, tally))
+        with ThreadPoolExecutor(1) as helper:
+            while unfinished():
+                _share(first, second)
+                job = helper.submit(second.advance, advance, work)
+                first.advance(advance, work)
+                job.result()
+                work = min(work + work // 4, 8 * _SLICE)
+    while unfinished():
+        first.advance(advance, work)
+
+    leader = min(frontiers, key=lambda each: each.tally[COST])
+    cost, nodes = float(leader.tally[COST]), int(sum(each.tally[NODES] for each in frontiers))
+    lower = float(
+        min(cost, *(min(each.tally[SETTLED], *each.rows[:1, 0], cost) for each in frontiers))
+    )
+    proven = proving and cost - lower <= tolerance * (1 + 1e-6)
+    return leader.best, Certificate(cost, lower, proven, nodes, time.perf_counter() - started)
+
+
+def _share(first: _Frontier, second: _Frontier) -> None:
+    """Give both the better point, and deal the boxes out again if one has few left."""
+    leader, other = sorted((first, second), key=lambda each: each.tally[COST])
+    other.tally[COST], other.best[:] = leader.tally[COST], leader.best
+    counts = len(first.rows), len(second.rows)
+    if max(counts) < 2000 or 4 * min(counts) < max(counts):
+        rows = np.vstack([first.rows, second.rows])
+        rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        first.hold(rows[::2])
+        second.hold(rows[1::2])
 
 
 def _prepare(
@@ -104,7 +154,12 @@ def _prepare(
 ) -> Advance:
     span = np.maximum(problem.domain[:, 1] - problem.domain[:, 0], 1e-300)
     loss: tuple[Any, ...] = span, problem.components, int(problem.norm), threshold, tolerance
-    if isinstance(problem, SeparableProblem):
-        kernels = compiled(problem.inner), compiled(problem.outer)
-        return partial(direct.advance, *kernels, problem.terms, *loss)
-    return partial(certified.advance, compiled(problem.enclose), problem.terms, *loss)
+    run: Any = direct.advance if isinstance(problem, SeparableProblem) else certified.advance
+    kernels = (
+        [problem.inner, problem.outer]
+        if isinstance(problem, SeparableProblem)
+        else [problem.enclose]
+    )
+    if problem.in_python:  # compiled code cannot call those, so the same search runs uncompiled
+        return partial(run.py_func, *kernels, problem.terms, *loss)
+    return partial(run, *map(compiled, kernels), problem.terms, *loss)

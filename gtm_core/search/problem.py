@@ -11,7 +11,7 @@ The search minimises `sum_i min(|r_i(v)|, threshold)` over a box. Every kernel i
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
@@ -43,6 +43,7 @@ class Problem:
     domain: Array  # variables x (low, high)
     components: int
     norm: Norm
+    in_python: bool = field(default=False, kw_only=True)  # the kernels are not for numba
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ def heading_error(result, motion):
 
 
 @pytest.mark.parametrize("outliers", [0, 0.5, 0.9])
-@pytest.mark.parametrize("threshold", [1e-3, 1e-2, 1e-1])
+@pytest.mark.parametrize("threshold", [1e-3, 1e-2, 3e-2])
 @pytest.mark.parametrize("refine", [True, False])
 def test_finds_the_motion_and_its_sign(outliers, threshold, refine):
     for seed in range(4):

@@ -37,3 +37,10 @@ def test_set_pose_is_where_later_poses_start():
     state = base.update(sensor_pose(2), MOTION, MOUNT)
     assert np.allclose(state.pose, place @ exp(TWIST))
     assert np.allclose(state.pose_covariance.diagonal()[:3], [4, 1, 1], atol=0.01)
+
+
+def test_no_covariance_ever_says_lost_to_rtabmap():
+    vague = Motion(MOTION.twist, np.diag([1e7, 1, 1, 1, 1, 1.0]), np.diag([1e5, 1, 1, 1, 1, 1.0]))
+    state = BaseMotion(np.eye(4), covariance_scale=10).update(np.eye(4), vague, MOUNT)
+    for covariance in state.pose_covariance, state.twist_covariance:
+        assert 0 < np.linalg.eigvalsh(covariance).min() < 1000 < covariance.max() < 9999

@@ -43,3 +43,9 @@ def test_a_bad_argument_ends_the_launch(ros, argument, cause):
     process = launch(ros, "planar_odom", argument)
     process.wait(90)
     assert cause in process.output
+
+
+def test_the_panorama(ros, turn):
+    launch(ros, "panorama", f"source:={turn}", "rate:=5")
+    ros.wait(lambda: ros.count_publishers("/panorama/panorama"), 120)
+    ros.wait(ros.listen("/panorama/panorama", "sensor_msgs/msg/Image").__len__)

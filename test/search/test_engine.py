@@ -8,7 +8,7 @@ from problems import KINDS, planar
 from gtm_core.estimators.planar_problem import planar_problem
 from gtm_core.search.direct import direct
 from gtm_core.search.engine import TOLERANCE, Limits, search
-from gtm_core.search.problem import SLOPE, compiled
+from gtm_core.search.problem import SLOPE
 
 
 def brute_force(residuals, threshold, domain, random):
@@ -52,7 +52,7 @@ def test_direct_agrees_with_scipy(seed):
     box = np.array([[0.0, 0.3], [0.0, 0.0]])
     problem.outer(problem.terms, box, out)
     value, place, samples = direct(
-        compiled(problem.inner), problem.terms, box, out, 1, threshold, -np.pi, np.pi
+        problem.inner, problem.terms, box, out, 1, threshold, -np.pi, np.pi
     )
     reference = scipy.optimize.direct(
         lambda v: np.minimum(residuals([v[0], 0.3], True), threshold).sum(),

@@ -1,0 +1,28 @@
+# The EKF owns odom -> base_link, and fuses our twist. Give this file to both:
+#   ros2 launch gtm_ros planar_odom.launch.py params_file:=<this file> odom:=gtm/odom
+#   ros2 run robot_localization ekf_node --ros-args -r __node:=ekf_filter_node --params-file <this file>
+/**/planar_odom:
+  ros__parameters:
+    publish_tf: false
+    covariance_scale: 100.0
+/**/scan_registration:
+  ros__parameters:
+    publish_tf: false
+    covariance_scale: 100.0
+/**/ekf_filter_node:
+  ros__parameters:
+    frequency: 30.0
+    sensor_timeout: 0.3
+    two_d_mode: true
+    publish_tf: true
+    odom_frame: odom
+    base_link_frame: base_link
+    world_frame: odom
+    odom0: gtm/odom
+    odom0_queue_size: 10
+    # Position, orientation, velocity, angular velocity, acceleration.
+    odom0_config: [false, false, false,
+                   false, false, false,
+                   true,  true,  false,
+                   false, false, true,
+                   false, false, false]

@@ -1,0 +1,179 @@
+"""The rotation and focal length of a camera that turns on the spot."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gtm_core.errors import InputError
+from gtm_core.estimators.matches import spread_mask, usable_matches
+from gtm_core.estimators.rotation_problem import search_rotation
+from gtm_core.geometry import Array, rotation_from_vector
+from gtm_core.search.engine import (
+    TIME_LIMIT,
+    TOLERANCE,
+    Certificate,
+    Limits,
+    Method,
+    check_options,
+)
+
+_OBSERVABLE = 0.1  # the relative deviation of a focal length that still counts as measured
+_USUAL_FOCAL = 2.0  # in half diagonals
+_LEAST_NOISE = 1e-3  # thresholds
+
+
+@dataclass(frozen=True)
+class RotationAndFocal:
+    """`ray_target = rotation @ ray_source`, where the pixel (x, y) has the ray (x, y, focal).
+
+    If the matches do not show the focal length, it is NaN. The roll is then still right, and the
+    pan and tilt are those of the most ordinary lens that fits.
+    """
+
+    rotation: Array
+    focal: float
+    focal_observable: bool
+    inliers: Array
+    certificate: Certificate
+    reliable: bool  # more matches agree than chance explains, and they are spread out
+
+
+@dataclass(frozen=True)
+class TurnFit:
+    """Lengths are in the unit of the points that were fitted."""
+
+    roll: float
+    half_shift: Array
+    focal: float  # the best guess, also if it is not observable
+    observable: bool
+    errors: Array
+    inliers: Array
+    certificate: Certificate
+    reliable: bool
+
+    def rotation(self, focal: float) -> Array:
+        x, y = self.half_shift
+        length = math.hypot(x, y) + 1e-300
+        pan = np.array([-y, x, 0]) * 2 * math.atan(length / focal) / length
+        return rotation_from_vector((0, 0, self.roll)) @ rotation_from_vector(pan)
+
+
+def estimate_rotation_and_focal(
+    source: ArrayLike,
+    target: ArrayLike,
+    *,
+    threshold: float = 3.0,
+    focal: float | None = None,
+    method: Method = "certified",
+    time_limit: float | None = TIME_LIMIT,
+    tolerance: float = TOLERANCE,
+) -> RotationAndFocal:
+    """From N x 2 pixels, measured from the image centre. `threshold` and `focal` are in pixels."""
+    check_options(threshold, method)
+    if focal is not None and not 1e-9 < focal < 1e30:
+        raise InputError(f"focal must be a positive number of pixels or None, not {focal!r}")
+    first, second, usable = usable_matches(source, target, width=2, at_least=2)
+    fit = fit_turn(first, second, threshold, focal, method, Limits(time_limit, tolerance))
+    return RotationAndFocal(
+        fit.rotation(fit.focal),
+        fit.focal if fit.observable else math.nan,
+        fit.observable,
+        spread_mask(fit.inliers, usable),
+        fit.certificate,
+        fit.reliable,
+    )
+
+
+def fit_turn(
+    source: Array,
+    target: Array,
+    threshold: float,
+    focal: float | None,
+    method: Method,
+    limits: Limits,
+) -> TurnFit:
+    radius = max(float(np.hypot(*np.vstack([source, target]).T).max()), threshold)
+    if min(np.ptp(source, axis=0).max(), np.ptp(target, axis=0).max()) < threshold:
+        limits = replace(limits, nodes=10_000)  # one point fits a whole surface of answers
+    terms, width = np.array([*source.T, *target.T]) / radius, threshold / radius
+    best, certificate = search_rotation(
+        terms, (radius / focal) ** 2 if focal else None, width, method, limits
+    )
+    certificate = replace(
+        certificate, cost=radius * certificate.cost, lower_bound=radius * certificate.lower_bound
+    )
+    best, k_deviation = _refine(terms, best, width, free=3 if focal else 4)
+    observable = bool(focal or 2 * _OBSERVABLE * best[3] > k_deviation)
+    k = (
+        best[3]
+        if observable
+        else np.clip(_USUAL_FOCAL**-2, best[3] - k_deviation, best[3] + k_deviation)
+    )
+    errors = _distances(_transfer_errors(terms, best))
+    inliers = errors < width
+    return TurnFit(
+        float(best[0]),
+        radius * best[1:3],
+        focal or radius / math.sqrt(max(k, 1e-6)),
+        observable,
+        radius * errors,
+        inliers,
+        certificate,
+        _reliable(terms, inliers, width),
+    )
+
+
+def _transfer_errors(terms: Array, variables: Array) -> Array:
+    """The 4 x N errors in the two images. The residual is linear in either point, so they are exact."""
+    roll, s, k = variables[0], variables[1:3], variables[3]
+    z, w = terms[:2], rotation_from_vector((0, 0, -roll))[:2, :2] @ terms[2:]
+    p, q, a, b = z + s[:, None], w - s[:, None], 1 - k * (s @ z), 1 + k * (s @ w)
+    depths = np.array([a, b, a - k * (s @ p), b + k * (s @ q)])
+    ahead = (depths > 1e-6).all(axis=0)
+    a, b, forward, backward = np.where(ahead, depths, 1.0)
+    r = q * a - p * b
+    along = k * (s @ r)
+    return np.where(
+        ahead, np.vstack([(r + p * along / forward) / a, (r - q * along / backward) / b]), 1e6
+    )
+
+
+def _distances(errors: Array) -> Array:
+    return np.sqrt(np.sum(errors**2, axis=0) / 2)
+
+
+def _refine(terms: Array, start: Array, threshold: float, free: int) -> tuple[Array, float]:
+    """Robust least squares on the first `free` variables. Also returns the deviation of k."""
+    best, width, covariance = start.copy(), 2 * threshold, np.eye(free)
+    for _ in range(10):
+        errors = _transfer_errors(terms, best)
+        near = _distances(errors) < width
+        if np.count_nonzero(near) < 3:
+            return best, math.inf
+        errors, kept = errors[:, near], terms[:, near]
+        weights = np.tile((1 - (_distances(errors) / width) ** 2) ** 2, 4) / 2
+        moved = [_transfer_errors(kept, best + 1e-7 * axis) for axis in np.eye(4)[:free]]
+        jacobian = ((np.array(moved) - errors) / 1e-7).reshape(free, -1)
+        variance = weights @ errors.ravel() ** 2 / max(weights.sum() - free, 0.5)
+        variance = max(variance, (_LEAST_NOISE * threshold) ** 2)
+        # The weak prior keeps k where it is when nothing shows it.
+        covariance = np.linalg.inv(jacobian * weights @ jacobian.T / variance + np.eye(free))
+        step = -covariance @ (jacobian @ (weights * errors.ravel())) / variance
+        best[:free] += step
+        narrower = np.clip(6 * math.sqrt(variance), 0.3 * threshold, 2 * threshold)
+        if np.abs(step @ jacobian).max() < 1e-3 * threshold and narrower > 0.9 * width:
+            break
+        width = narrower
+    return best, math.sqrt(covariance[3, 3]) if free == 4 else 0.0
+
+
+def _reliable(terms: Array, inliers: Array, threshold: float) -> bool:
+    # Many points matched to one count once.
+    distinct = min(
+        len(np.unique(np.round(side[:, inliers] / threshold), axis=1).T)
+        for side in (terms[:2], terms[2:])
+    )
+    chance = terms.shape[1] * min(1.0, threshold**2 / (4 * np.prod(terms[2:].std(axis=1)) + 1e-300))
+    return bool(distinct >= 6 + chance + 8 * math.sqrt(chance))

@@ -1,0 +1,41 @@
+"""The output folder of a panorama."""
+
+import json
+from pathlib import Path
+
+from gtm_core.io.files import replacing
+from gtm_core.io.images import write_image
+from gtm_core.pipelines.panorama.adjustment import Layout, levelled
+from gtm_core.pipelines.panorama.compositing import composite
+from gtm_core.settings import StitchParameters
+
+PANORAMA, CAMERAS = "panorama.png", "cameras.json"
+
+
+def save_panorama(
+    folder: Path, layout: Layout, skipped: dict[str, str], parameters: StitchParameters
+) -> tuple[int, int]:
+    """Blend and write the panorama and its cameras. Returns its width and height."""
+    layout = levelled(layout)
+    picture = composite(layout, parameters.projection, 1e6 * parameters.max_megapixels)
+    write_image(folder / PANORAMA, picture)
+    cameras = [
+        {
+            "image": photo.name,
+            "focal": layout.focal * photo.radius,
+            "rotation": rotation.tolist(),
+            "principal_point": photo.centre,
+            "distortion": layout.distortion,
+        }
+        for photo, rotation in layout.rotations.items()
+    ]
+    content = {
+        "cameras": cameras,
+        "skipped": list(skipped),
+        "skipped_because": skipped,
+        "focal_observable": layout.focal_observable,
+        "projection": parameters.projection,
+    }
+    with replacing(folder / CAMERAS) as partial:
+        partial.write_text(json.dumps(content, indent=1) + "\n")
+    return picture.shape[1], picture.shape[0]

@@ -1,0 +1,1 @@
+"""Panoramas from photos, or from a camera that turns."""

@@ -1,0 +1,181 @@
+import json
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+from helpers import degrees_between
+from PIL import Image
+
+from gtm_core.frames import R_BASE_OPTICAL, Pinhole
+from gtm_core.geometry import transform
+from gtm_core.scene.sequence import TURNING_CAMERA, TURNING_SIZE
+from gtm_core.scene.sphere import exposed, hand_held, view_of_sphere
+from gtm_core.scene.street import Street
+
+
+def photo(rotation, place=(20, 0, 1.65), street=None):
+    pose = transform(R_BASE_OPTICAL @ rotation, place)
+    return (street or Street()).image(pose, TURNING_CAMERA, TURNING_SIZE)
+
+
+def shoot(folder, views, render=photo, seed=0):
+    """Writes shuffled photos of these yaws and tilts. Returns their true rotations by file name."""
+    random, truth = np.random.default_rng(seed), {}
+    folder.mkdir()
+    for number, view in zip(random.permutation(len(views)), views, strict=True):
+        truth[f"{number}.png"] = rotation = hand_held(random, *view)
+        cv2.imwrite(str(folder / f"{number}.png"), exposed(random, render(rotation)))
+    return truth
+
+
+def results(folder):
+    return cv2.imread(str(folder / "panorama.png")), json.loads(
+        (folder / "cameras.json").read_text()
+    )
+
+
+def assert_placed(content, truth, focal, degrees, share):
+    found = {
+        Path(camera["image"]).name: np.array(camera["rotation"]) for camera in content["cameras"]
+    }
+    assert set(found) == set(truth)
+    left, _, right = np.linalg.svd(sum(truth[name] @ found[name].T for name in truth))
+    assert max(degrees_between(left @ right @ found[name], truth[name]) for name in truth) < degrees
+    assert content["cameras"][0]["focal"] == pytest.approx(focal, rel=share)
+    return np.degrees(np.arccos((left @ right)[1, 1]))  # how far the horizon tilts
+
+
+@pytest.fixture(scope="module")
+def ring(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ring") / "photos"
+    return folder, shoot(folder, [(yaw, 8) for yaw in range(0, 360, 30)])
+
+
+def test_a_shuffled_ring_closes_level_and_in_colour(gtm, ring, tmp_path):
+    status, _, errors = gtm("stitch", ring[0], "--out", tmp_path)
+    panorama, content = results(tmp_path)
+    assert (status, errors, content["skipped"]) == (0, "", [])
+    assert assert_placed(content, ring[1], 520, 0.1, 0.005) < 0.7
+    assert panorama.shape[1] == round(2 * np.pi * content["cameras"][0]["focal"])
+    band = panorama[100:-100].astype(float)
+    assert band.max(axis=2).min() > 0
+    assert np.abs(band[:, 0] - band[:, -1]).mean() < 6
+    assert np.ptp(band, axis=2).mean() > 10
+
+
+def test_exposure_changes_leave_no_step(gtm, tmp_path):
+    """The ground has one brightness everywhere, so it must have in the panorama."""
+    shoot(tmp_path / "photos", [(yaw, -20) for yaw in (-35, 0, 35)], seed=3)
+    first = tmp_path / "photos/0.png"
+    cv2.imwrite(str(first), (cv2.imread(str(first)) * 0.65).astype(np.uint8))
+    gtm("stitch", tmp_path / "photos", "--out", tmp_path)
+    ground = results(tmp_path)[0][-200:-90, 100:-100, 1]
+    thirds = [part.mean() for part in np.array_split(ground, 3, axis=1)]
+    assert np.ptp(thirds) < 0.12 * np.mean(thirds)
+
+
+def test_two_rows_with_strangers_among_them(gtm, tmp_path):
+    folder = tmp_path / "photos"
+    truth = shoot(folder, [(yaw, tilt) for yaw in (40, 75, 110) for tilt in (0, 28)])
+    cv2.imwrite(str(folder / "elsewhere.JPG"), photo(np.eye(3), street=Street(seed=5)))
+    (folder / "broken.png").write_bytes((folder / "0.png").read_bytes()[:5000])
+    status, _, errors = gtm("stitch", *folder.iterdir(), "--out", tmp_path)
+    content = results(tmp_path)[1]
+    assert status == 0
+    assert_placed(content, truth, 520, 0.3, 0.01)
+    assert sorted(Path(name).name for name in content["skipped"]) == ["broken.png", "elsewhere.JPG"]
+    assert "elsewhere.JPG: it overlaps none" in errors
+    assert "broken.png: not a whole" in errors
+
+
+def test_a_distorting_lens_other_sizes_and_exif_rotation(gtm, tmp_path):
+    flat = (np.indices(TURNING_SIZE).T - (319.5, 239.5)) / 400
+    ideal = (
+        400 * flat * (1 + 0.06 * np.sum(flat**2, axis=2, keepdims=True)) + (359.5, 279.5)
+    ).astype(np.float32)
+
+    def barrel(rotation):
+        pose = transform(R_BASE_OPTICAL @ rotation, (20, 0, 1.65))
+        return cv2.remap(
+            Street().image(pose, Pinhole(520, 520, 359.5, 279.5), (720, 560)), ideal, None, 1
+        )
+
+    folder = tmp_path / "photos"
+    truth = shoot(folder, [(yaw, 8) for yaw in (0, 25, 50, 75)], barrel)
+    Image.open(folder / "1.png").resize((960, 720)).save(folder / "1.png")
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    Image.open(folder / "2.png").rotate(90, expand=True).save(
+        folder / "2.jpg", exif=exif, quality=95
+    )
+    (folder / "2.png").unlink()
+    truth["2.jpg"] = truth.pop("2.png")
+    assert gtm("stitch", folder, "--out", tmp_path, "--projection", "cylindrical")[0] == 0
+    content = results(tmp_path)[1]
+    assert_placed(content, truth, 520, 0.5, 0.015)
+    assert content["cameras"][1]["focal"] == pytest.approx(780, rel=0.015)
+    assert content["cameras"][0]["distortion"] == pytest.approx(0.06, abs=0.01)
+
+
+def test_a_camera_that_also_moves_gets_a_warning(gtm, tmp_path):
+    places = iter([(20, 0.0, 1.65), (20, 0.5, 1.65), (20, 1.0, 1.65)])
+    shoot(tmp_path / "photos", [(0,), (15,), (30,)], lambda rotation: photo(rotation, next(places)))
+    status, _, errors = gtm(
+        "stitch", tmp_path / "photos", "--out", tmp_path, "--projection", "planar"
+    )
+    assert (status, "parallax" in errors) == (0, True)
+
+
+def test_too_little_overlap_has_status_1(gtm, tmp_path):
+    shoot(tmp_path / "photos", [(0,), (150,)])
+    status, _, errors = gtm("stitch", tmp_path / "photos", "--out", tmp_path)
+    assert (status, "from one spot" in errors) == (1, True)
+    assert not (tmp_path / "panorama.png").exists()
+
+
+def test_refusals_and_the_size_limit(gtm, refused, ring, tmp_path):
+    assert "use spherical" in refused(
+        "stitch", ring[0], "--out", tmp_path, "--projection", "planar"
+    )
+    assert "is an input" in refused("stitch", ring[0], "--out", ring[0])
+    assert "missing.jpg" in refused("stitch", ring[0] / "0.png", "missing.jpg", "--out", tmp_path)
+    (tmp_path / "film.mp4").write_text("not a film")
+    assert gtm("stitch", tmp_path / "film.mp4", "--out", tmp_path)[0] == 2
+    gtm("stitch", ring[0], "--out", tmp_path, "--max-megapixels", 0.2)
+    assert 0.1e6 < results(tmp_path)[0][..., 0].size <= 0.2e6
+
+
+@pytest.mark.parametrize("form", ["video", "bag"])
+def test_a_stream_gives_keyframes_only(gtm, turn, tmp_path, form):
+    source = tmp_path / ("turn.avi" if form == "video" else "turn")
+    if form == "video":
+        writer = cv2.VideoWriter(str(source), cv2.VideoWriter.fourcc(*"MJPG"), 10, TURNING_SIZE)
+        for file in sorted(turn.glob("*.png")) * 2:
+            writer.write(cv2.imread(str(file)))
+        writer.release()
+    else:
+        gtm("bag", turn, source)
+    assert gtm("stitch", source, "--out", tmp_path)[0] == 0
+    panorama, content = results(tmp_path)
+    assert 10 < len(content["cameras"]) < 20
+    assert panorama.shape[1] == pytest.approx(2 * np.pi * 520, rel=0.003)
+
+
+@pytest.mark.parametrize(("name", "count"), [("goldengate", 6), ("office", 4), ("halfdome", 14)])
+def test_real_sets(gtm, data, tmp_path, name, count):
+    assert gtm("stitch", data / "panoramas" / name, "--out", tmp_path)[0] == 0
+    assert len(results(tmp_path)[1]["cameras"]) == count
+
+
+def test_a_ring_of_a_real_sphere(gtm, data, tmp_path):
+    sphere, camera = (
+        cv2.imread(str(data / "panoramas/equirectangular.jpg")),
+        Pinhole(700, 700, 319.5, 239.5),
+    )
+    views = [(yaw,) for yaw in range(0, 360, 20)]
+    truth = shoot(
+        tmp_path / "photos", views, lambda turn: view_of_sphere(sphere, turn, camera, (640, 480))
+    )
+    gtm("stitch", tmp_path / "photos", "--out", tmp_path)
+    assert_placed(results(tmp_path)[1], truth, 700, 0.1, 0.005)

@@ -1,0 +1,160 @@
+"""From images and CameraInfo to the ideal frames that the odometry sees."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+
+from gtm_core.errors import InputError
+from gtm_core.geometry import rotation_from_vector
+from gtm_core.io import messages
+from gtm_core.io.calibration import Calibration, calibration_message, read_calibration
+from gtm_core.io.camera_input import CameraInput
+from gtm_core.io.images import image_message
+from gtm_core.settings import CameraParameters
+
+SIZE, K = (640, 480), np.array([[400.0, 0, 325], [0, 410, 235], [0, 0, 1]])
+P = np.array([[360.0, 0, 320, 0], [0, 360, 240, 0], [0, 0, 1, 0]])
+POINT = np.array([1.0, 0.6, 2.0])
+MILLISECOND = 10**6
+
+
+def spot(pixel, size=SIZE, stamp=0):
+    squares = np.sum((np.indices(size).T - np.ravel(pixel)) ** 2, axis=2)
+    return image_message(
+        messages.header(stamp, "camera"), (255 * np.exp(-squares / 18)).astype(np.uint8)
+    )
+
+
+def info(**fields):
+    plain = calibration_message(messages.header(0, "camera"), Calibration.of(SIZE, K, p=P))
+    return replace(
+        plain, **{name: np.ravel(v) if name in "dkrp" else v for name, v in fields.items()}
+    )
+
+
+def frames(*sent, topic="/image_raw", **parameters):
+    sensor = CameraInput(CameraParameters(**parameters), topic)
+    captures = [capture for role, message in sent for capture in sensor.accept(role, message)]
+    return [sensor.frame(capture) for capture in captures + sensor.flush()]
+
+
+def ray_seen(image, camera):
+    moments = cv2.moments(image)
+    return camera.normalise(np.array([moments["m10"], moments["m01"]]) / moments["m00"])
+
+
+def assert_sees_the_point(calibration, image, **options):
+    (frame,) = frames(("camera_info", calibration), ("image", image), **options)
+    assert np.allclose(ray_seen(frame.image, frame.camera), POINT[:2] / POINT[2], atol=7e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "d"),
+    [
+        ("plumb_bob", [-0.25, 0.08, 0.002, -0.003, 0.01]),
+        ("rational_polynomial", [0.5, -0.1, 0.001, 0.002, 0.01, 0.8, -0.05, 0.02]),
+        ("equidistant", [-0.03, 0.02, -0.01, 0.002]),
+        ("fisheye", [0.0] * 4),
+        ("plumb_bob", []),
+        ("", []),
+    ],
+)
+def test_distortion_models(model, d):
+    project = (
+        cv2.fisheye.projectPoints if model in ("equidistant", "fisheye") else cv2.projectPoints
+    )
+    pixel = project(POINT.reshape(1, 1, 3), np.zeros(3), np.zeros(3), K, np.array(d or [0.0] * 4))[
+        0
+    ]
+    assert_sees_the_point(info(distortion_model=model, d=d), spot(pixel))
+
+
+def test_a_region_of_interest_with_binning():
+    roi = replace(info().roi, x_offset=200, y_offset=100, width=400, height=300)
+    pixel = cv2.projectPoints(POINT, np.zeros(3), np.zeros(3), K, np.array([-0.2, 0, 0, 0]))[
+        0
+    ].ravel()
+    binned = spot((pixel - (200, 100) + 0.5) / 2 - 0.5, (200, 150))
+    assert_sees_the_point(info(d=[-0.2, 0, 0, 0], roi=roi, binning_x=2, binning_y=2), binned)
+
+
+def test_rectified_images_use_p():
+    image, calibration = spot(P[:2, :3] @ POINT / 2), info(d=[-0.3, 0, 0, 0, 0])
+    assert_sees_the_point(calibration, image, topic="/left/image_rect")
+    assert_sees_the_point(calibration, image, image_geometry="rectified")
+    assert_sees_the_point(info(k=np.zeros(9), r=np.zeros(9)), image)
+
+
+def test_the_latest_camera_info_counts_and_may_come_after_its_image():
+    first, second = frames(
+        ("image", spot((9, 9))),
+        ("camera_info", info()),
+        ("camera_info", info(k=K + np.diag([400, 400, 0]))),
+        ("image", spot((9, 9))),
+    )
+    assert (first.camera.fx, second.camera.fx) == (400, 800)
+
+
+@pytest.mark.parametrize(
+    ("calibration", "cause"),
+    [
+        (info(k=np.zeros(9), p=np.zeros(12)), "focal length is zero"),
+        (info(distortion_model="omni", d=[1.0]), "omni"),
+        (info(width=800), "calibration is for 800 x 480"),
+        (None, "set calibration_file"),
+    ],
+)
+def test_unusable_calibrations(calibration, cause):
+    with pytest.raises(InputError, match=cause):
+        frames(*[("camera_info", calibration)] * bool(calibration), ("image", spot((9, 9))))
+
+
+def shifted(metres):
+    return P + np.outer([-360 * metres, 0, 0], [0, 0, 0, 1])
+
+
+def test_a_raw_stereo_pair_with_an_offset_in_each_p_and_stamps_apart():
+    turn = rotation_from_vector((0.01, -0.02, 0.015))
+    right = K @ turn.T @ (POINT - (0.3, 0, 0))
+    (frame,) = frames(
+        ("camera_info", info(p=shifted(-0.06))),
+        ("right/camera_info", info(p=shifted(0.24), r=turn)),
+        ("right/image", spot((9, 9), stamp=0)),
+        ("image", spot(K[:2] @ POINT / 2, stamp=100 * MILLISECOND)),
+        ("right/image", spot(right[:2] / right[2], stamp=104 * MILLISECOND)),
+    )
+    assert frame.baseline == pytest.approx(0.3)
+    assert np.allclose(
+        ray_seen(frame.image, frame.camera) - ray_seen(frame.right, frame.camera),
+        (0.15, 0),
+        atol=7e-4,
+    )
+
+
+def test_stereo_without_a_baseline_or_a_partner():
+    sent = [("camera_info", info()), ("right/camera_info", info()), ("image", spot((9, 9)))]
+    with pytest.raises(InputError, match="baseline of 0"):
+        frames(*sent, ("right/image", spot((9, 9))), mode="stereo")
+    with pytest.raises(InputError, match="stereo_slop"):
+        frames(*sent, ("right/image", spot((9, 9), stamp=50 * MILLISECOND)), mode="stereo")
+
+
+FILES = {
+    "ros": "image_width: 640\nimage_height: 480\ncamera_matrix:\n  rows: 3\n  data: [400, 0, 325, 0, 410, 235, 0, 0, 1]\n"
+    "distortion_model: plumb_bob\ndistortion_coefficients:\n  data: [-0.2, 1e-05, 0, 0, 0]\n",
+    "opencv": "%YAML:1.0\n---\nimage_width: 640\nimage_height: 480\ncamera_matrix: !!opencv-matrix\n  dt: d\n"
+    "  data: [400., 0., 325., 0., 410., 235., 0., 0., 1.]\ndistortion_coefficients: !!opencv-matrix\n  data: [-0.2, 1.0e-05, 0, 0]\n",
+    "euroc": "resolution: [640, 480]\nintrinsics: [400, 410, 325, 235] #fu, fv, cu, cv\n"
+    "distortion_model: radial-tangential\ndistortion_coefficients: [-0.2, 1e-05, 0, 0]\n",
+    "kalibr": "cam0:\n  resolution: [640, 480]\n  intrinsics: [400, 410, 325, 235]\n  distortion_model: radtan\n"
+    "  distortion_coeffs: [-0.2, 1e-05, 0, 0]\n",
+}
+
+
+@pytest.mark.parametrize("kind", FILES)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_calibration_files(tmp_path, kind, encoding):
+    (tmp_path / "camera.yaml").write_text(FILES[kind], encoding, newline="\r\n")
+    assert read_calibration(tmp_path / "camera.yaml") == Calibration.of(SIZE, K, [-0.2, 1e-5])

@@ -1,0 +1,187 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gtm_core.errors import InputError
+from gtm_core.io import messages
+from gtm_core.io.cloud_files import read_points, write_points
+from gtm_core.io.clouds import (
+    FIELD_TYPES,
+    as_records,
+    cloud_message,
+    cloud_records,
+    points_and_times,
+)
+
+POINTS = np.random.default_rng(0).integers(-4000, 4000, (60, 3)) / 64
+STAMP = 1_700_000_000 * 10**9
+
+
+def cloud(kind="<f4", offsets=(0, 4, 8), step=12, height=1, padding=0, points=POINTS):
+    records = np.zeros(
+        len(points),
+        {"names": list("xyz"), "formats": [kind] * 3, "offsets": offsets, "itemsize": step},
+    )
+    records["x"], records["y"], records["z"] = points.T
+    rows = np.pad(
+        np.frombuffer(records.tobytes(), np.uint8).reshape(height, -1), ((0, 0), (0, padding))
+    )
+    plain = cloud_message(messages.header(STAMP, "lidar"), as_records(points))
+    code = {name: code for code, name in FIELD_TYPES.items()}[kind[1:]]
+    fields = [
+        replace(f, offset=offset, datatype=code)
+        for f, offset in zip(plain.fields, offsets, strict=True)
+    ]
+    shape = {
+        "height": height,
+        "width": len(points) // height,
+        "point_step": step,
+        "row_step": rows.shape[1],
+    }
+    return replace(
+        plain,
+        fields=fields[::-1],
+        is_bigendian=kind[0] == ">",
+        is_dense=True,
+        data=rows.ravel(),
+        **shape,
+    )
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {},
+        {"offsets": (17, 1, 9), "step": 26},
+        {"kind": "<f8", "offsets": (0, 8, 16), "step": 32},
+        {"kind": ">f4"},
+        {"height": 4, "padding": 5},
+    ],
+)
+def test_any_layout_gives_the_same_points(layout):
+    assert np.array_equal(points_and_times(cloud_records(cloud(**layout)))[0], POINTS)
+
+
+def test_useless_points_are_dropped_whatever_is_dense_says():
+    dirty = np.vstack([[np.nan, 1, 1], POINTS, [1, np.inf, 1], [0, 0, 0]])
+    assert np.array_equal(points_and_times(cloud_records(cloud(points=dirty)))[0], POINTS)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"width": 0}, "empty"),
+        ({"width": 61}, "too few"),
+        ({"point_step": 8}, "beyond"),
+        ({"fields": []}, "x, y and z"),
+        ({"height": 10**8}, "limit"),
+    ],
+)
+def test_bad_headers(changes, cause):
+    with pytest.raises(InputError, match=cause):
+        points_and_times(cloud_records(replace(cloud(), **changes)))
+
+
+SWEEP = np.linspace(0, 0.1, 60)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "expected"),
+    [
+        ("t", (SWEEP * 1e9).astype("u4"), SWEEP),
+        ("time", (SWEEP - 0.1).astype("f4"), SWEEP - 0.1),
+        ("timestamp", SWEEP + STAMP / 1e9, SWEEP),
+        ("timestamp", SWEEP * 1e9 + STAMP, SWEEP),
+        ("timestamp", SWEEP + 12345, SWEEP),
+        ("time", 0 * SWEEP + 5, None),
+        ("time", SWEEP * np.nan, None),
+        ("intensity", SWEEP, None),
+    ],
+)
+def test_point_times(name, values, expected):
+    records = np.rec.fromarrays([*POINTS.T, values], names=f"x,y,z,{name}")
+    times = points_and_times(
+        cloud_records(cloud_message(messages.header(STAMP, ""), records)), STAMP
+    )[1]
+    assert times is None if expected is None else np.allclose(times, expected, atol=1e-6)
+
+
+def test_a_real_cloud_with_a_point_step_of_26(data):
+    message = messages.deserialise(
+        (data / "bags/pointcloud2_step26.cdr").read_bytes(), messages.CLOUD
+    )
+    points, times = points_and_times(cloud_records(message), messages.stamp_of(message))
+    assert 30_000 < len(points) <= 64_000
+    assert np.ptp(times) == pytest.approx(0.05, abs=1e-3)
+
+
+def rows(delimiter, decimal=".", before="", after=""):
+    return "".join(
+        before + delimiter.join(map(str, row)).replace(".", decimal) + after + "\n"
+        for row in POINTS
+    )
+
+
+TEXTS = {
+    "plain.xyz": rows(" ").encode(),
+    "colours.xyz": rows("\t", after="\t9\t9\t9").encode(),
+    "bare.CSV": rows(",").encode(),
+    "eth.csv": ("Time_in_sec,x,y,z,Intensities\n" + rows(",", before="1.5,", after=",7")).encode(),
+    "excel.csv": ("Survey Süd\n\nX (m);Y (m);Z (m)\n" + rows(";", ",") + ";;\n")
+    .replace("\n", "\r\n")
+    .encode("utf-8-sig"),
+    "unicode.txt": ("x\ty\tz\n" + rows("\t", ",")).encode("utf-16"),
+    "latin.csv": ('"name","x","y","z"\n' + rows('","', ",", '"Tür 1","', '"')).encode("cp1252"),
+    "german.xyz": rows(" ", ",").encode(),
+    "counted.pts": ("60\n" + rows(" ")).encode(),
+    "compare.asc": ("//X,Y,Z\n" + rows(" , ")).encode(),
+    "mesh.ply": (
+        "\ufeffply\nformat ascii 1.0\nelement vertex 60\nproperty float x\nproperty float y\nproperty float z\n"
+        "element face 1\nproperty list uchar int vertex_indices\nend_header\n"
+        + rows(" ")
+        + "3 0 1 2\n"
+    )
+    .replace("\n", "\r\n")
+    .encode(),
+    "big.ply": b"ply\nformat binary_big_endian 1.0\nelement vertex 60\nproperty double x\nproperty double y\n"
+    b"property float64 z\nend_header\n" + POINTS.astype(">f8").tobytes(),
+    "kitti.bin": np.pad(POINTS, ((0, 0), (0, 1))).astype("<f4").tobytes(),
+}
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_files_as_people_save_them(tmp_path, name):
+    (tmp_path / name).write_bytes(TEXTS[name])
+    assert np.array_equal(read_points(tmp_path / name), POINTS)
+
+
+@pytest.mark.parametrize("suffix", [".ply", ".pcd", ".xyz", ".csv"])
+def test_written_map_coordinates_read_back(tmp_path, suffix):
+    write_points(tmp_path / f"map{suffix}", POINTS + 5e6)
+    assert np.abs(read_points(tmp_path / f"map{suffix}") - 5e6 - POINTS).max() < 1e-5
+
+
+@pytest.mark.parametrize("suffix", [".ply", ".pcd"])
+@pytest.mark.parametrize("options", [{}, {"write_ascii": True}, {"compressed": True}])
+def test_files_of_open3d(tmp_path, suffix, options):
+    open3d, path, points = (
+        pytest.importorskip("open3d"),
+        tmp_path / f"cloud{suffix}",
+        np.tile(POINTS, (30, 1)),
+    )
+    theirs = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points))
+    theirs.paint_uniform_color([1, 0.5, 0])
+    open3d.io.write_point_cloud(str(path), theirs, **options)
+    assert np.allclose(read_points(path), points, atol=1e-4)
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(InputError, match=path.name):
+        read_points(path)
+    write_points(path, points)
+    assert np.array_equal(open3d.io.read_point_cloud(str(path)).points, points)
+
+
+def test_a_bad_row_is_named(tmp_path):
+    (tmp_path / "scan.csv").write_text("x,y,z\n1,2,3\n\n4,five,6\n7,8,9\n")
+    with pytest.raises(InputError, match=r"scan\.csv: line 4 .*five"):
+        read_points(tmp_path / "scan.csv")

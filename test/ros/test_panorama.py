@@ -1,0 +1,71 @@
+import json
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+from helpers import degrees_between
+from ros_harness import LATCHED, native, recorded
+
+from gtm_core.io import messages
+from gtm_core.io.calibration import Calibration, calibration_message
+from gtm_core.pipelines.pipeline import State
+from gtm_core.scene.sequence import TURNING_CAMERA, TURNING_SIZE, turning_pose
+
+STATUS, SAVE = "gtm_ros/msg/Status", "gtm_ros/srv/SavePanorama"
+
+
+def orientation(tf):
+    link = tf.transforms[0].transform
+    return messages.to_transform(link.translation, link.rotation)
+
+
+def test_a_full_turn(ros, turn, tmp_path):
+    ros.start("panorama", preview_megapixels=0.3)
+    tf, infos = (
+        ros.listen("/tf", messages.TF),
+        ros.listen("panorama/camera_info", messages.CAMERA_INFO),
+    )
+    assert "fewer than two" in ros.call("panorama/save", SAVE, folder=str(tmp_path)).message
+    ros.play(turn, "panorama")
+    assert len(tf) == 36
+    assert (tf[-1].transforms[0].header.frame_id, tf[-1].transforms[0].child_frame_id) == (
+        "panorama",
+        "camera",
+    )
+    assert degrees_between(orientation(tf[-1]), turning_pose(350)) < 0.3
+    assert infos[-1].k[0] == pytest.approx(520, rel=0.005)
+
+    previews = ros.listen("panorama/panorama", messages.IMAGE, LATCHED)
+    ros.wait(lambda: previews and previews[-1].width > 4.5 * previews[-1].height)
+    assert previews[-1].width * previews[-1].height < 0.31e6
+    answer = ros.call("panorama/save", SAVE, folder=str(tmp_path / "saved"))
+    assert answer.success
+    assert cv2.imread(answer.path).shape[1] == pytest.approx(2 * np.pi * 520, rel=0.005)
+    assert len(json.loads(Path(answer.path).with_name("cameras.json").read_text())["cameras"]) < 20
+    assert not ros.call("panorama/save", SAVE, folder=f"{answer.path}/below").success
+    assert ros.call("panorama/reset").success
+    assert not ros.call("panorama/save", SAVE, folder=str(tmp_path / "saved")).success
+
+
+def test_a_known_camera_a_covered_lens_and_a_jump_back(ros, turn):
+    ros.start("panorama")
+    statuses, tf, images = (
+        ros.listen("panorama/status", STATUS),
+        ros.listen("/tf", messages.TF),
+        recorded(turn, "/image"),
+    )
+    calibration = Calibration.of(TURNING_SIZE, TURNING_CAMERA.matrix)
+    ros.send("camera_info", native(calibration_message(messages.header(0, "camera"), calibration)))
+    ros.idle(0.2)
+    images[13].data = bytes(len(images[13].data))
+    for index in range(14, 18):
+        images[index].data = images[1].data
+    ros.feed("image", images[:18], statuses)
+    assert (statuses[1].state, statuses[1].degraded, statuses[13].state) == (
+        State.TRACKING,
+        False,
+        State.LOST,
+    )
+    assert statuses[-1].state == State.TRACKING
+    assert degrees_between(orientation(tf[-1]), turning_pose(10)) < 1.5

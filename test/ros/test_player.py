@@ -1,0 +1,77 @@
+import signal
+
+import numpy as np
+import pytest
+from helpers import metres_between
+from recordings import FRAMES, converted, shortened, write_ros1
+from ros_harness import LATCHED, command, pose_of
+
+from gtm_core.io import messages
+
+ODOM = "nav_msgs/msg/Odometry"
+
+
+@pytest.fixture
+def short(drive, tmp_path):
+    return shortened(drive, tmp_path / "short")
+
+
+def test_a_kitti2bag_plays_under_its_own_names_without_its_ground_truth(ros, short, tmp_path):
+    bag = write_ros1(tmp_path / "kitti.bag", converted(short, "kitti2bag raw"))
+    player = ros.run(command("play", bag, "--start", 0.25, "--rate", 0.5))
+    tf, clock = ros.listen("/tf", messages.TF), ros.listen("/clock", "rosgraph_msgs/msg/Clock")
+    static = ros.listen("/tf_static", messages.TF, LATCHED)
+    clouds = ros.listen("/kitti/velo/pointcloud", messages.CLOUD)
+    ros.wait(lambda: player.poll() is not None)
+    assert player.returncode == 0
+    assert [each.header.stamp.nanosec // 10**8 for each in clouds] == [3, 4, 5]
+    assert [each.clock for each in clock] == [each.header.stamp for each in clouds]
+    assert len(static[-1].transforms) == 4
+    assert not tf
+
+
+@pytest.mark.parametrize(
+    ("layout", "base", "child"),
+    [
+        ("kitti2bag raw", "base_link", "base_link"),
+        ("kitti2bag odometry", "base_link", "camera_gray_left"),
+        ("kitti_to_rosbag", "imu", "imu"),
+    ],
+)
+def test_converted_bags_through_the_node(ros, short, tmp_path, layout, base, child):
+    node = ros.start("planar_odom", base_frame=base)
+    odom = ros.listen("odom", ODOM)
+    ros.play(write_ros1(tmp_path / "kitti.bag", converted(short, layout)), "planar_odom")
+    assert [each.child_frame_id for each in odom] == [child] * FRAMES
+    assert np.allclose(pose_of(odom[-1])[:3, 3], (4.5, 0, 0), atol=0.05)
+    assert "also has the parent" not in node.output
+
+
+def test_two_namespaces_side_by_side_one_of_them_looping(ros, short):
+    ros.start("planar_odom", namespace="car", odom_frame="car/odom", invert_tf=True)
+    ros.start(
+        "planar_odom",
+        namespace="toy",
+        odom_frame="toy/odom",
+        invert_tf=True,
+        mode="mono",
+        camera_height=0.165,
+    )
+    car, toy = ros.listen("car/odom", ODOM), ros.listen("toy/odom", ODOM)
+    looping = ros.run(
+        command("play", short, "--for", "planar_odom", "--wait", "--loop", namespace="car")
+    )
+    ros.play(short, "planar_odom", namespace="toy")
+    ros.wait(lambda: len(car) > 2 * FRAMES)
+    assert (len(toy), toy[-1].header.frame_id) == (FRAMES, "toy/odom")
+    assert pose_of(toy[-1])[0, 3] == pytest.approx(0.45, abs=0.02)
+    steps = [metres_between(pose_of(a), pose_of(b)) for a, b in zip(car, car[1:], strict=False)]
+    assert max(steps) < 1
+    assert pose_of(car[-1])[0, 3] > 6
+    looping.send_signal(signal.SIGINT)
+    assert looping.wait(10) == 130
+
+
+def test_bad_options(ros, short):
+    for words in [short / "nowhere"], [short, "--rate", 0], [short, "--start", 99]:
+        assert ros.run(command("play", *words)).wait(60) == 2

@@ -1,0 +1,51 @@
+"""The files around the code stay in step with it."""
+
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+
+import gtm_core
+from gtm_core.io.parameter_files import default_file, read_parameters
+from gtm_core.parameters import definitions_of
+from gtm_core.settings import GROUPS
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize("node", GROUPS)
+def test_the_default_files_are_current(node):
+    file = ROOT / f"config/{node}.yaml"
+    assert file.read_text() == default_file(node), "run scripts/write_config.py"
+    assert read_parameters(file, node) == {
+        name: each.default for name, each in definitions_of(GROUPS[node]).items()
+    }
+
+
+@pytest.mark.parametrize(
+    "name", ["kitti", "indoor", "stack/navigation", "stack/robot_localization", "stack/rtabmap"]
+)
+@pytest.mark.parametrize("node", ["planar_odom", "scan_registration"])
+def test_presets_hold_valid_parameters(name, node):
+    assert read_parameters(ROOT / f"config/{name}.yaml", node)
+
+
+def test_one_version():
+    assert ElementTree.parse(ROOT / "package.xml").findtext("version") == gtm_core.__version__
+
+
+def test_the_core_imports_no_ros():
+    program = (
+        "import importlib, pkgutil, sys, gtm_core\n"
+        "for module in pkgutil.walk_packages(gtm_core.__path__, 'gtm_core.'):\n"
+        "    if '__main__' not in module.name: importlib.import_module(module.name)\n"
+        "[getattr(gtm_core, name) for name in gtm_core.__all__]\n"
+        "print(*sys.modules)"
+    )
+    loaded = set(
+        subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True).split()
+    )
+    assert "gtm_core.cli.play" in loaded
+    assert not loaded & {"rclpy", "gtm_ros", "sensor_msgs", "open3d"}
