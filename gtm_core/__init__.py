@@ -20,16 +20,16 @@ __all__ = [
     "Interval",
     "LinearFit",
     "Minimum",
-    "Problem",
-    "check_bounds",
-    "fit_linear",
-    "minimize",
     "PlanarMotion",
+    "Problem",
     "RigidTransform",
     "RotationAndFocal",
+    "check_bounds",
     "estimate_planar_motion",
     "estimate_rigid_transform",
     "estimate_rotation_and_focal",
+    "fit_linear",
+    "minimize",
 ]
 _ESTIMATORS = ("planar", "rigid", "rotation", "linear", "custom")
 _MODULES = ("errors", "interval", "search.engine", *(f"estimators.{name}" for name in _ESTIMATORS))

@@ -29,7 +29,7 @@ def start_ros(arguments: Sequence[str]) -> None:
 
 
 def _profile_is_welcome() -> bool:
-    """In Fast DDS's default 0.5 MB, one image evicts the odometry, which then comes seconds late."""
+    """In Fast DDS's default 0.5 MB, one image evicts the odometry, which comes seconds late."""
     return (
         not any(name in os.environ for name in _OWN_SETTINGS)
         and not any(Path().glob("DEFAULT_FAST*_PROFILES.xml"))

@@ -22,7 +22,7 @@ class _Form(NamedTuple):
 
 
 class MatchedSubscription:
-    """Reliable where the publishers are: best effort loses most large messages, even on one host."""
+    """Reliable where the publishers are: best effort loses large messages, even on one host."""
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gtm_core.estimators.linear import linear_problem
 from gtm_core.estimators.planar_problem import planar_problem, planar_terms
 from gtm_core.estimators.rigid_problem import rigid_problem, rigid_terms
 from gtm_core.estimators.rotation_problem import rotation_problem
@@ -63,4 +64,19 @@ def rotation(random, count):
     )
 
 
-KINDS = {"rotation": rotation, "planar": planar, "translation": translation}
+def regression(random, count):
+    a, y, _ = simulations.regression_samples(random, 3, count, random.uniform(0, 0.8))
+    domain = np.array([(-6.0, 6.0)] * 3)
+    return (
+        (lambda method: linear_problem(a, y, domain, method)),
+        (lambda v, separable=False: abs(a @ v - y)),
+        10 ** random.uniform(-2, 0),
+    )
+
+
+KINDS = {
+    "regression": regression,
+    "rotation": rotation,
+    "planar": planar,
+    "translation": translation,
+}

@@ -140,7 +140,8 @@ def write_raw_drive(drive, day):
     T_lidar_imu = transform(cv2.Rodrigues(np.array([0.01, 0.0, 0.02]))[0], (-0.8, 0.3, -0.8))
     projections = (drive / "calib.txt").read_text().replace("P", "P_rect_0")
     (day / "calib_cam_to_cam.txt").write_text(
-        f"calib_time: 09-Jan-2012 13:57:47\nR_rect_00: {numbers(rectification[:3, :3])}\n{projections}"
+        f"calib_time: 09-Jan-2012 13:57:47\n"
+        f"R_rect_00: {numbers(rectification[:3, :3])}\n{projections}"
     )
     for name, pose in (
         ("velo_to_cam", inverse(T_BASE_CAMERA @ rectification) @ T_BASE_LIDAR),

@@ -53,7 +53,8 @@ def stitch(arguments: argparse.Namespace) -> None:
         logger.warning("the views differ too little to show the focal length; it is only a guess")
     width, height = save_panorama(out, layout, skipped, parameters)
     print(
-        f"{len(layout.rotations)} views, {len(skipped)} skipped, {width} x {height} pixels: {outputs[0]}"
+        f"{len(layout.rotations)} views, {len(skipped)} skipped, "
+        f"{width} x {height} pixels: {outputs[0]}"
     )
 
 

@@ -101,8 +101,9 @@ def check_bounds(problem: Problem, *, boxes: int = 200, seed: int = 0) -> None:
                     )
                     if len(outside):
                         raise InputError(
-                            f"{name} leaves its range for sample {outside[0]}, component {w}, at {v[part]}, "
-                            f"in the box {centre[part]} +- {half[part]}; widen {name}_range"
+                            f"{name} leaves its range for sample {outside[0]}, component {w}, "
+                            f"at {v[part]} in the box {centre[part]} +- {half[part]}; "
+                            f"widen {name}_range"
                         )
 
 
@@ -129,7 +130,8 @@ class _Kernels:
             ("h", problem.h, problem.h_range or problem.h, slice(1)),
             ("g", problem.g, problem.g_range or problem.g, slice(1, None)),
         )
-        probes = np.random.default_rng(0).uniform(*self.domain.T, (16, len(self.domain)))
+        low, high = self.domain.T
+        probes = np.random.default_rng(0).uniform(low, high, (16, len(low)))
         self._shape = self._sums(probes[0]).shape
         if len(self._shape) != 2 or not self._shape[1]:
             raise InputError("h + g must give one number per sample, or a tuple of such arrays")

@@ -126,7 +126,7 @@ def fit_turn(
 
 
 def _transfer_errors(terms: Array, variables: Array) -> Array:
-    """The 4 x N errors in the two images. The residual is linear in either point, so they are exact."""
+    """The 4 x N errors in the two images. Exact, as the residual is linear in either point."""
     roll, s, k = variables[0], variables[1:3], variables[3]
     z, w = terms[:2], rotation_from_vector((0, 0, -roll))[:2, :2] @ terms[2:]
     p, q, a, b = z + s[:, None], w - s[:, None], 1 - k * (s @ z), 1 + k * (s @ w)

@@ -132,7 +132,7 @@ def _inner(terms: Array, box: Array, out: Array) -> None:
 
 
 def _outer(terms: Array, box: Array, out: Array) -> None:
-    """The range of `-(c z + (1 - m / (1 + c)) s) / (1 - m)`, where `m = k z.s`, `c^2 = 1 + k s.s`."""
+    """The range of `-(c z + (1 - m / (1 + c)) s) / (1 - m)`; `m = k z.s`, `c^2 = 1 + k s.s`."""
     sx, sy, hx, hy = box[CENTRE, 1], box[CENTRE, 2], box[HALF, 1], box[HALF, 2]
     k0, k1 = max(box[CENTRE, 3] - box[HALF, 3], 0.0), box[CENTRE, 3] + box[HALF, 3]
     c0 = math.sqrt(1 + k0 * (max(abs(sx) - hx, 0.0) ** 2 + max(abs(sy) - hy, 0.0) ** 2))

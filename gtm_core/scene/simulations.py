@@ -41,7 +41,7 @@ def planar_matches(
 def rigid_matches(
     random: np.random.Generator, count: int = 1000, outliers: float = 0.9, noise: float = 0.02
 ) -> tuple[Array, Array, Array]:
-    """Points 4 to 8 m from the origin, their matches, and `T_target_source`. Outliers come first."""
+    """Points at ranges of 4 to 8 m, their matches, and `T_target_source`. Outliers come first."""
     motion = transform(rotation_from_quaternion(random.normal(size=4)), random.uniform(0, 1, 3))
     source, wrong = _shell(random, count), round(count * outliers)
     target = np.vstack([_shell(random, wrong), apply(motion, source[wrong:])])

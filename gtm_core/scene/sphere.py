@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from gtm_core.frames import Pinhole
-from gtm_core.geometry import Array, rotation_from_vector
+from gtm_core.geometry import Array, rotation_angle, rotation_from_vector
 
 
 def view_of_sphere(sphere: Array, rotation: Array, camera: Pinhole, size: tuple[int, int]) -> Array:
@@ -31,3 +31,13 @@ def exposed(random: np.random.Generator, image: Array) -> Array:
     """The picture with another exposure, and noise."""
     noisy = image * random.uniform(0.75, 1.2) + random.normal(0, 3, image.shape)
     return np.clip(noisy + 0.5, 0, 255).astype(np.uint8)
+
+
+def ring_errors(found: list[Array], truth: list[Array]) -> tuple[float, float]:
+    """In degrees: the largest error once the sets are aligned, and the tilt that aligns them."""
+    left, _, right = np.linalg.svd(np.sum(np.array(truth) @ np.swapaxes(found, 1, 2), axis=0))
+    largest = max(
+        rotation_angle(true.T @ left @ right @ ours)
+        for ours, true in zip(found, truth, strict=True)
+    )
+    return float(np.degrees(largest)), float(np.degrees(np.arccos(min((left @ right)[1, 1], 1))))

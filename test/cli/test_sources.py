@@ -225,7 +225,8 @@ def test_memory_does_not_grow_with_the_bag(short, tmp_path, kind):
     scan = next(message for topic, _, message in entries_of(short) if topic == "/points")
     program = (
         "import sys, pathlib; from gtm_core.io.sources import open_source\n"
-        "assert all(each.message() for each in open_source(pathlib.Path(sys.argv[1])).records({'/points'}))\n"
+        "records = open_source(pathlib.Path(sys.argv[1])).records({'/points'})\n"
+        "assert all(each.message() for each in records)\n"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
     bags = (

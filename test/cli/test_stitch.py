@@ -4,13 +4,12 @@ from pathlib import Path
 import cv2
 import numpy as np
 import pytest
-from helpers import degrees_between
 from PIL import Image
 
 from gtm_core.frames import R_BASE_OPTICAL, Pinhole
 from gtm_core.geometry import transform
 from gtm_core.scene.sequence import TURNING_CAMERA, TURNING_SIZE
-from gtm_core.scene.sphere import exposed, hand_held, view_of_sphere
+from gtm_core.scene.sphere import exposed, hand_held, ring_errors, view_of_sphere
 from gtm_core.scene.street import Street
 
 
@@ -40,10 +39,10 @@ def assert_placed(content, truth, focal, degrees, share):
         Path(camera["image"]).name: np.array(camera["rotation"]) for camera in content["cameras"]
     }
     assert set(found) == set(truth)
-    left, _, right = np.linalg.svd(sum(truth[name] @ found[name].T for name in truth))
-    assert max(degrees_between(left @ right @ found[name], truth[name]) for name in truth) < degrees
+    largest, tilt = ring_errors([found[name] for name in truth], list(truth.values()))
+    assert largest < degrees
     assert content["cameras"][0]["focal"] == pytest.approx(focal, rel=share)
-    return np.degrees(np.arccos((left @ right)[1, 1]))  # how far the horizon tilts
+    return tilt
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +59,7 @@ def test_a_shuffled_ring_closes_level_and_in_colour(gtm, ring, tmp_path):
     assert panorama.shape[1] == round(2 * np.pi * content["cameras"][0]["focal"])
     band = panorama[100:-100].astype(float)
     assert band.max(axis=2).min() > 0
-    assert np.abs(band[:, 0] - band[:, -1]).mean() < 6
+    assert np.median(np.abs(band[:, 0] - band[:, -1])) < 4
     assert np.ptp(band, axis=2).mean() > 10
 
 

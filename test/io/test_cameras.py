@@ -142,13 +142,17 @@ def test_stereo_without_a_baseline_or_a_partner():
 
 
 FILES = {
-    "ros": "image_width: 640\nimage_height: 480\ncamera_matrix:\n  rows: 3\n  data: [400, 0, 325, 0, 410, 235, 0, 0, 1]\n"
+    "ros": "image_width: 640\nimage_height: 480\ncamera_matrix:\n  rows: 3\n"
+    "  data: [400, 0, 325, 0, 410, 235, 0, 0, 1]\n"
     "distortion_model: plumb_bob\ndistortion_coefficients:\n  data: [-0.2, 1e-05, 0, 0, 0]\n",
-    "opencv": "%YAML:1.0\n---\nimage_width: 640\nimage_height: 480\ncamera_matrix: !!opencv-matrix\n  dt: d\n"
-    "  data: [400., 0., 325., 0., 410., 235., 0., 0., 1.]\ndistortion_coefficients: !!opencv-matrix\n  data: [-0.2, 1.0e-05, 0, 0]\n",
+    "opencv": "%YAML:1.0\n---\nimage_width: 640\nimage_height: 480\n"
+    "camera_matrix: !!opencv-matrix\n  dt: d\n"
+    "  data: [400., 0., 325., 0., 410., 235., 0., 0., 1.]\n"
+    "distortion_coefficients: !!opencv-matrix\n  data: [-0.2, 1.0e-05, 0, 0]\n",
     "euroc": "resolution: [640, 480]\nintrinsics: [400, 410, 325, 235] #fu, fv, cu, cv\n"
     "distortion_model: radial-tangential\ndistortion_coefficients: [-0.2, 1e-05, 0, 0]\n",
-    "kalibr": "cam0:\n  resolution: [640, 480]\n  intrinsics: [400, 410, 325, 235]\n  distortion_model: radtan\n"
+    "kalibr": "cam0:\n  resolution: [640, 480]\n  intrinsics: [400, 410, 325, 235]\n"
+    "  distortion_model: radtan\n"
     "  distortion_coeffs: [-0.2, 1e-05, 0, 0]\n",
 }
 

@@ -137,14 +137,16 @@ TEXTS = {
     "counted.pts": ("60\n" + rows(" ")).encode(),
     "compare.asc": ("//X,Y,Z\n" + rows(" , ")).encode(),
     "mesh.ply": (
-        "\ufeffply\nformat ascii 1.0\nelement vertex 60\nproperty float x\nproperty float y\nproperty float z\n"
+        "\ufeffply\nformat ascii 1.0\nelement vertex 60\n"
+        "property float x\nproperty float y\nproperty float z\n"
         "element face 1\nproperty list uchar int vertex_indices\nend_header\n"
         + rows(" ")
         + "3 0 1 2\n"
     )
     .replace("\n", "\r\n")
     .encode(),
-    "big.ply": b"ply\nformat binary_big_endian 1.0\nelement vertex 60\nproperty double x\nproperty double y\n"
+    "big.ply": b"ply\nformat binary_big_endian 1.0\nelement vertex 60\n"
+    b"property double x\nproperty double y\n"
     b"property float64 z\nend_header\n" + POINTS.astype(">f8").tobytes(),
     "kitti.bin": np.pad(POINTS, ((0, 0), (0, 1))).astype("<f4").tobytes(),
 }

@@ -16,7 +16,8 @@ LISTENER = """
 import rclpy, nav_msgs.msg
 rclpy.init()
 node = rclpy.create_node("listener")
-node.create_subscription(nav_msgs.msg.Odometry, "odom", lambda m: print(m.pose.pose.position.x, flush=True), 50)
+show = lambda odometry: print(odometry.pose.pose.position.x, flush=True)
+node.create_subscription(nav_msgs.msg.Odometry, "odom", show, 50)
 try:
     rclpy.spin(node)
 except BaseException:

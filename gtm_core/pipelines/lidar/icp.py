@@ -8,7 +8,7 @@ from gtm_core.geometry import Array, adjoint, apply, exp, skew, transform
 from gtm_core.pipelines.lidar.surface import NORMAL, THICKNESS, Surface
 
 _NOISE, _ON_SURFACE = 0.03, 0.35  # voxels
-_OPTIMISM = 1.6  # neighbouring points err alike, so the fit overrates itself by this factor
+_OPTIMISM = 1.3  # neighbouring points err alike, so the fit overrates itself by this factor
 _FACING = 0.65  # the cosine between a patch's normal and its motion, for it to hold a direction
 _HOLDERS = 0.011  # the share of the points that must do so
 _FEW = 30

@@ -100,9 +100,15 @@ class ScanOdometry(Odometry[Scan]):
             self._map.add(self.points, pose, _FINE * self._voxel)
         self.points = apply(exp(twist * sweep.lag), self.points) if sweep.lag else self.points
         self._last = _Placed(sweep, cloud, pose, reported, scan.stamp, aligned.fitting, seconds)
-        search = (found.matches, found.inliers, found.certificate) if found else (0, 0, None)
+        matches, inliers, certificate = (
+            (found.matches, found.inliers, found.certificate) if found else (0, 0, None)
+        )
         report = Report(
-            State.STATIONARY if still else State.TRACKING, *search, aligned.open_directions > 0
+            State.STATIONARY if still else State.TRACKING,
+            matches,
+            inliers,
+            certificate,
+            aligned.open_directions > 0,
         )
         return report, Step(motion, covariance, (scan.stamp - last.stamp) / SECOND)
 
@@ -133,7 +139,7 @@ class ScanOdometry(Odometry[Scan]):
     def _refine(
         self, sweep: Sweep, last: _Placed, pose: Array, seconds: float, reach: float
     ) -> Alignment:
-        """ICP against the map. Each better pose gives a better twist to straighten the scan with."""
+        """ICP against the map. A better pose gives a better twist to straighten the scan with."""
         voxel = _FINE * self._voxel
         for _ in range(3 if sweep.timed else 1):
             twist = log(inverse(last.pose) @ pose) / seconds

@@ -164,9 +164,21 @@ def register(source: Array, target: Array, parameters: RegistrationParameters) -
         covariance = covariance + about_centre * ([extent] * 3 + [1] * 3) @ about_centre.T
     to_target = adjoint(transform(aligned.pose[:3, :3]))
     covariance = to_target @ (covariance + covariance.T) / 2 @ to_target.T
-    counts = (found[0].matches, found[0].inliers, found[0].certificate) if found else (0, 0, None)
+    matches, inliers, certificate = (
+        (found[0].matches, found[0].inliers, found[0].certificate) if found else (0, 0, None)
+    )
     seconds = time.perf_counter() - started
-    return Registration(aligned.pose, covariance, aligned.overlap, doubt, *counts, voxel, seconds)
+    return Registration(
+        aligned.pose,
+        covariance,
+        aligned.overlap,
+        doubt,
+        matches,
+        inliers,
+        certificate,
+        voxel,
+        seconds,
+    )
 
 
 def sample_room() -> Array:

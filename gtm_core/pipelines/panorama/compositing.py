@@ -1,6 +1,7 @@
 """Warps placed photos onto one canvas, evens their exposure, and blends them along seams."""
 
 import math
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +18,7 @@ _WARPERS = {"spherical": "spherical", "cylindrical": "cylindrical", "planar": "p
 _STEEPEST = math.radians(80)  # beyond this, a plane or cylinder grows without bound
 _DRAFT_PIXELS, _ALL_DRAFTS = 0.02e6, 1e6  # of the small copies that give exposures and seams
 _LONGEST_SIDE = 32_000
+_AHEAD = 2
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class _Projection:
             size, *view
         )
         mask = np.full(image.shape[:2], 255, np.uint8)
-        if abs(self.layout.distortion) * math.hypot(*size) > 0.5:
+        if abs(self.layout.distortion) * math.hypot(*size) > 1:  # half a pixel in the corners
             lens = cv2.initUndistortRectifyMap(
                 view[0], inverse_distortion(self.layout), np.eye(3), view[0], size, cv2.CV_32FC2
             )[0]
@@ -130,9 +132,9 @@ def composite(layout: Layout, kind: str, most_pixels: float) -> Array:
     shrink = min(1.0, math.sqrt(most_pixels / width / height), _LONGEST_SIDE / max(width, height))
     full = full.resized(full.scale * shrink)
 
-    with ThreadPoolExecutor(1) as helper:
-        # The helper warps a photo ahead, while this thread finds the seams and blends.
-        upcoming = helper.submit(full.warp_whole, photos[0])
+    with ThreadPoolExecutor(_AHEAD) as helpers:
+        # The helpers warp the next photos, while this thread finds the seams and blends.
+        upcoming = deque(helpers.submit(full.warp_whole, photo) for photo in photos[:_AHEAD])
         copies = _copies(draft, ring)
         gains = _gains(copies)
         seams = _seams(
@@ -142,10 +144,10 @@ def composite(layout: Layout, kind: str, most_pixels: float) -> Array:
             ]
         )
         blender, left_edge = _blender(full, copies)
-        for photo, following in zip(photos, [*photos[1:], None], strict=True):
-            piece = upcoming.result()
-            if following:
-                upcoming = helper.submit(full.warp_whole, following)
+        for index, photo in enumerate(photos, _AHEAD):
+            piece = upcoming.popleft().result()
+            if index < len(photos):
+                upcoming.append(helpers.submit(full.warp_whole, photos[index]))
             image = _exposed(piece.image, gains[photo])
             for copy, seam in zip(copies, seams, strict=True):
                 if copy.photo is photo:
@@ -154,7 +156,9 @@ def composite(layout: Layout, kind: str, most_pixels: float) -> Array:
     left, top, width, height = cv2.boundingRect(covered)
     if ring:
         left, width = max(-full.circle // 2 - left_edge, 0), full.circle
-    return canvas[top : top + height, left : left + width].clip(0, 255).astype(np.uint8)
+    return cv2.convertScaleAbs(
+        cv2.max(canvas[top : top + height, left : left + width], (0, 0, 0, 0))
+    )
 
 
 def _copies(draft: _Projection, ring: bool) -> list[_Copy]:
@@ -186,7 +190,7 @@ def _blender(full: _Projection, copies: list[_Copy]) -> tuple[Any, int]:
 
 
 def _feed(blender: Any, piece: _Piece, seam: Array, shift: int) -> None:
-    """Blend in the piece's own side of the seams, with only as much around it as the bands reach."""
+    """Blend in the piece's own side of the seams, and as much around it as the bands reach."""
     own = (
         cv2.resize(cv2.dilate(seam, np.ones((3, 3), np.uint8)), piece.mask.shape[::-1]) & piece.mask
     )

@@ -48,7 +48,7 @@ def link_photos(
 
 
 def _likeness(first: Photo, second: Photo, fit: TurnFit) -> float:
-    """Repeated windows or a shared logo give matches that agree. The pictures around them do not."""
+    """Repeated windows or a shared logo give agreeing matches, but not agreeing pictures."""
     one, other = (_detail(photo.thumbnail) for photo in (first, second))
     to_other = second.matrix(fit.focal, other.shape) @ fit.rotation(fit.focal)
     to_other = to_other @ np.linalg.inv(first.matrix(fit.focal, one.shape))

@@ -63,7 +63,7 @@ def describe_photo(
     height, width = image.shape[:2]
     if not _SMALLEST_SIDE <= min(height, width) <= max(height, width) <= _LARGEST_SIDE:
         raise InputError(
-            f"{width} x {height} pixels; each side must have from {_SMALLEST_SIDE} to {_LARGEST_SIDE}"
+            f"{width} x {height} pixels; each side needs {_SMALLEST_SIDE} to {_LARGEST_SIDE}"
         )
     small = shrunk(image, pixels)
     sift = cv2.SIFT.create(round(2.4 * math.sqrt(pixels)), contrastThreshold=0.015)
@@ -85,7 +85,7 @@ def describe_photo(
     )
 
 
-def match_photos(first: Photo, second: Photo, count: int | None = None) -> tuple[Array, Array]:
+def match_photos(first: Photo, second: Photo, *, count: int | None = None) -> tuple[Array, Array]:
     """The points of the distinct, mutual matches among each photo's strongest `count` features."""
     likeness = first.descriptors[:count] @ second.descriptors[:count].T
     if min(likeness.shape) < 2:

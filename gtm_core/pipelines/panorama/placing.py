@@ -29,7 +29,8 @@ def place_photos(
 ) -> tuple[Layout, list[Link]] | None:
     """The layout of the largest group that hangs together, if any two photos do."""
     ranked = sorted(
-        itertools.combinations(photos, 2), key=lambda pair: -len(match_photos(*pair, _GLANCE)[0])
+        itertools.combinations(photos, 2),
+        key=lambda pair: -len(match_photos(*pair, count=_GLANCE)[0]),
     )
     links = _spanning_links(ranked, parameters)
     if not links:
@@ -90,15 +91,18 @@ def further_links(
     ring = np.linalg.norm(np.mean([turn[:, 2] for turn in layout.rotations.values()], axis=0)) < 0.4
     links = []
     for first, second in pairs:
-        if first in layout.rotations and second in layout.rotations:
-            apart = math.acos(
-                np.clip(layout.rotations[first][:, 2] @ layout.rotations[second][:, 2], -1, 1)
-            )
-            if apart < reach + ring * slack and (
-                link := link_photos(first, second, layout.focal, parameters)
-            ):
-                if np.median(layout.errors(link)) < (slack if ring else 0.1 * reach):
-                    links.append(link)
+        if first not in layout.rotations or second not in layout.rotations:
+            continue
+        apart = math.acos(
+            np.clip(layout.rotations[first][:, 2] @ layout.rotations[second][:, 2], -1, 1)
+        )
+        link = (
+            link_photos(first, second, layout.focal, parameters)
+            if apart < reach + ring * slack
+            else None
+        )
+        if link and np.median(layout.errors(link)) < (slack if ring else 0.1 * reach):
+            links.append(link)
     return links
 
 

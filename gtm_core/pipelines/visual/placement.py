@@ -16,7 +16,7 @@ from gtm_core.pipelines.visual.view import View
 from gtm_core.search.engine import Certificate
 
 FEW = 20
-_OPTIMISM = 3.0  # neighbouring features err alike, so a fit overrates itself by this factor
+_OPTIMISM = 1.25  # neighbouring features err alike, so a fit overrates itself by this factor
 _WHEEL_SLIP = 0.02
 _HELD = 0.1  # the least relative deviation of a scale that is only held
 _TYPICAL_DEPTH = 10.0  # camera heights, for a first step with no ground in view

@@ -1,0 +1,78 @@
+"""The real nodes: their start, and their pace and memory at 10 Hz."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import rclpy
+from ros_harness import Harness, command, pose_of
+
+from benchmarks.report import Run, timed
+from benchmarks.visual import gtm, sequences
+from gtm_core.geometry import inverse
+from gtm_core.scene.sequence import write_turn
+from gtm_core.scene.street import T_BASE_CAMERA
+
+_COMMANDS = {"planar_odom": "odom", "scan_registration": "lidar"}
+
+
+def measure(run: Run) -> None:
+    os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 80)
+    rclpy.init()
+    write_turn(turn := run.out / "turn", 72, degrees=355)
+    jobs = [("panorama", "ten turns at 640 x 480", turn, 720)]
+    for folder, _ in sequences(run)[:2]:
+        jobs.append(
+            ("planar_odom", f"KITTI {folder.name}", folder, len(list(folder.glob("image_0/*"))))
+        )
+        if scans := len(list(folder.glob("velodyne/*"))):
+            jobs.append(("scan_registration", f"KITTI {folder.name}", folder, scans))
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = [[node, name, *_job(run, Path(scratch), node, *rest)] for node, name, *rest in jobs]
+    header = [
+        "Node",
+        "Input",
+        "First start, s",
+        "Warm start, s",
+        "Frames",
+        "Dropped",
+        "ms per frame",
+        "MB",
+        "Largest difference from the command, m",
+    ]
+    run.table("The nodes at 10 Hz", header, rows)
+    rclpy.shutdown()
+
+
+def _job(run: Run, scratch: Path, node: str, source: Path, frames: int) -> list[object]:
+    environment, starts = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch)}, []
+    for attempt in range(2):
+        ros = Harness(scratch)
+        process, ms = timed(ros.start, node, environment=environment)
+        starts.append(ms / 1e3)
+        if not attempt:
+            ros.close()
+    try:
+        statuses = ros.listen(f"{node}/status", "gtm_ros/msg/Status", 1000)
+        odom = ros.listen("odom", "nav_msgs/msg/Odometry") if node in _COMMANDS else []
+        ros.run(command("play", source, "--for", node, *["--loop"] * (node == "panorama")))
+        ros.wait(
+            lambda: statuses and len(statuses) + statuses[-1].dropped_frames >= frames,
+            60 + frames / 5,
+        )
+        ros.idle(0.05)
+        row = [
+            len(statuses),
+            statuses[-1].dropped_frames,
+            np.median([each.frame_ms for each in statuses]),
+            process.megabytes,
+        ]
+    finally:
+        ros.close()
+    if len(odom) != frames:
+        return [*starts, *row, ""]
+    expected = (
+        T_BASE_CAMERA @ gtm(run.out / "run", _COMMANDS[node], source)[0] @ inverse(T_BASE_CAMERA)
+    )
+    return [*starts, *row, np.abs(expected - [pose_of(each) for each in odom]).max()]

@@ -1,0 +1,159 @@
+"""Relative poses beside OpenCV and PoseLib, and visual odometry, on KITTI."""
+
+import contextlib
+import io
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import cv2
+import numpy as np
+import poselib
+
+from benchmarks.report import Run, timed
+from gtm_core import estimate_planar_motion
+from gtm_core.cli.main import main
+from gtm_core.evaluation import drift
+from gtm_core.frames import Pinhole
+from gtm_core.geometry import Array, inverse
+from gtm_core.io.calibration import read_calibration
+from gtm_core.io.files import files_in
+from gtm_core.io.trajectories import read_trajectory
+
+
+def sequences(run: Run) -> list[tuple[Path, Array]]:
+    """The KITTI sequences that have ground truth."""
+    files = files_in(run.kitti / "poses", {".txt"})
+    if not files:
+        print(f"No KITTI data in {run.kitti}, so its comparisons are left out; see --kitti.")
+    return [(run.kitti / "sequences" / file.stem, read_trajectory(file).poses) for file in files]
+
+
+def gtm(out: Path, *words: object) -> tuple[Array, dict[str, float]]:
+    """The poses and the summary of an odometry command."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        if main([*map(str, words), "--out", str(out)]):
+            raise SystemExit(f"gtm {words[0]} failed")
+    return read_trajectory(out / "poses_kitti.txt").poses, json.loads(
+        (out / "summary.json").read_text()
+    )
+
+
+def measure(run: Run) -> None:
+    if found := sequences(run):
+        _pairs(run, found)
+        _odometry(run, found)
+
+
+def _matches(
+    folder: Path, truth: Array, stride: int
+) -> Iterator[tuple[Array, Array, Pinhole, Array]]:
+    """1000 nearest-neighbour SIFT matches of consecutive frames, with no test of any kind."""
+    camera, sift = Pinhole.of(read_calibration(folder / "calib.txt").matrix), cv2.SIFT.create(1000)
+    files, known = files_in(folder / "image_0", {".png"}), {}
+    for index in range(1, len(files), stride):
+        known = {
+            i: known.get(i) or sift.detectAndCompute(cv2.imread(str(files[i]), 0), None)
+            for i in (index - 1, index)
+        }
+        (first, described), (second, others) = known.values()
+        matches = cv2.BFMatcher().match(described, others)[:1000]
+        source, target = np.array(
+            [(first[m.queryIdx].pt, second[m.trainIdx].pt) for m in matches]
+        ).swapaxes(0, 1)
+        yield source.copy(), target.copy(), camera, inverse(truth[index]) @ truth[index - 1]
+
+
+def _error(rotation: Array, translation: Array, truth: Array) -> float:
+    """The paper's measure: the larger error of its two angles, in degrees."""
+    yaw = np.arctan2(rotation[0, 2], rotation[2, 2]) - np.arctan2(truth[0, 2], truth[2, 2])
+    heading = np.arctan2(translation[0], translation[2]) - np.arctan2(truth[0, 3], truth[2, 3])
+    return float(
+        np.degrees(np.abs((np.array([yaw - heading, heading]) + np.pi) % (2 * np.pi) - np.pi).max())
+    )
+
+
+def _pairs(run: Run, found: list[tuple[Path, Array]]) -> None:
+    results: dict[str, list[tuple[float, float]]] = {}
+    for folder, truth in found:
+        for source, target, camera, motion in _matches(folder, truth, 5 if run.quick else 1):
+            points, poses = (camera.normalise(source), camera.normalise(target)), {}
+            for threshold in 1e-3, 2e-3, 5e-3, 1e-2:
+                result, ms = timed(estimate_planar_motion, *points, threshold=threshold)
+                poses[f"GTM, threshold {threshold:g}"] = result.rotation, result.translation, ms
+            result, ms = timed(estimate_planar_motion, *points, threshold=1e-3, refine=False)
+            poses["GTM, 0.001, not refined"] = result.rotation, result.translation, ms
+            lens = {
+                "model": "PINHOLE",
+                "width": 0,
+                "height": 0,
+                "params": list(vars(camera).values()),
+            }
+            for pixels in 1, 7:
+                options = camera.matrix, cv2.USAC_MAGSAC, 0.999, pixels
+                (essential, mask), ms = timed(cv2.findEssentialMat, source, target, *options)
+                _, rotation, translation, _ = cv2.recoverPose(
+                    essential[:3], source, target, camera.matrix, mask=mask
+                )
+                poses[f"OpenCV USAC_MAGSAC, {pixels} px"] = rotation, translation.ravel(), ms
+                (pose, _), ms = timed(
+                    poselib.estimate_relative_pose,
+                    source,
+                    target,
+                    lens,
+                    lens,
+                    {"max_epipolar_error": pixels},
+                )
+                poses[f"PoseLib, {pixels} px"] = pose.R, pose.t, ms
+            for name, (rotation, translation, ms) in poses.items():
+                results.setdefault(name, []).append((_error(rotation, translation, motion), ms))
+    medians = {name: np.median(values, axis=0) for name, values in results.items()}
+    peers = [medians[name][1] for name in ("OpenCV USAC_MAGSAC, 1 px", "PoseLib, 1 px")]
+    rows = (
+        [
+            name,
+            100 * np.mean(np.array(values)[:, 0] < 10),
+            *medians[name],
+            *(peer / medians[name][1] for peer in peers),
+        ]
+        for name, values in results.items()
+    )
+    header = [
+        "Estimator",
+        "Within 10 degrees, %",
+        "Median error, degrees",
+        "ms",
+        "Speed / MAGSAC 1 px",
+        "Speed / PoseLib 1 px",
+    ]
+    run.table(f"{len(results[name])} KITTI pairs, 1000 unfiltered SIFT matches", header, rows)
+
+
+def _odometry(run: Run, found: list[tuple[Path, Array]]) -> None:
+    rows = []
+    for folder, truth in found:
+        for mode in ("mono", "stereo") if (folder / "image_1").is_dir() else ("mono",):
+            poses, summary = gtm(run.out / "run", "odom", folder, "--mode", mode)
+            result, ms = drift(poses, truth[: len(poses)], [25]), summary["ms_per_frame"]
+            rows.append(
+                [
+                    f"{folder.name}, {mode}",
+                    summary["frames"],
+                    summary["lost"],
+                    result.translation,
+                    ms,
+                    100 / ms,
+                ]
+            )
+    run.table(
+        "Visual odometry on KITTI",
+        ["Sequence", "Frames", "Lost", "Drift over 25 m, %", "ms per frame", "Times real time"],
+        rows,
+    )
+    if (run.kitti / "standstill").is_dir():
+        poses, _ = gtm(run.out / "run", "odom", run.kitti / "standstill")
+        run.table(
+            "Standing in moving traffic",
+            ["Largest creep, cm"],
+            [[100 * np.linalg.norm(poses[:, :3, 3], axis=1).max()]],
+        )
