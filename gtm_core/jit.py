@@ -4,13 +4,31 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
-from gtm_core.log import warn_throttled
+from gtm_core.log import logger, warn_throttled
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. Approximate functions stay off: the bounds rely on exact ones.
 FAST_MATH = {"reassoc", "contract", "nsz", "nnan"}
+
+
+class _Announcer(event.Listener):
+    """Explains the wait, the first time that a function of ours is not in the cache."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("gtm_core"):
+            self.said = True
+            logger.info("compiling, which takes up to half a minute; later runs use numba's cache")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:

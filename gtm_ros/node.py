@@ -69,7 +69,7 @@ class PipelineNode(Node, ABC):
 
     def adopt(self, sensor: SensorInput[Any], pipeline: Pipeline[Any]) -> None:
         self.sensor, self.pipeline = sensor, pipeline
-        logger.info("compiling or loading the solver; a first start takes up to half a minute")
+        logger.info("preparing the solver before subscribing")
         pipeline.warm_up()
 
     def start(self) -> None:

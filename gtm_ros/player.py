@@ -6,6 +6,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,6 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
-from tqdm import tqdm
 
 from gtm_core.cli.options import chosen_topics
 from gtm_core.errors import InputError
@@ -24,7 +24,7 @@ from gtm_core.io.playback import known_topics, loaded, mounts_only
 from gtm_core.io.source import Record, Source
 from gtm_core.io.sources import open_source
 from gtm_core.io.topics import Roles, node_roles
-from gtm_core.log import logger, warn_throttled
+from gtm_core.log import logger, progress, warn_throttled
 from gtm_core.settings import ROLES
 from gtm_ros.conversions import to_time
 from gtm_ros.middleware import start_ros
@@ -43,7 +43,8 @@ def play(arguments: argparse.Namespace) -> None:
     roles = node_roles(source, node, chosen_topics(arguments)) if node else known_topics(source)
     start_ros(["play", *arguments.ros_arguments])
     try:
-        Player(source, roles, arguments).run()
+        with suppress(KeyboardInterrupt):  # the usual way to end a loop or a launch
+            Player(source, roles, arguments).run()
     finally:
         rclpy.shutdown()
 
@@ -120,7 +121,7 @@ class Player(Node):
         records = iter(self._source.records(self._out))
         total = sum(self._source.topics[topic].count for topic in self._out)
         first, due, previous = None, 0.0, None
-        progress = tqdm(records, total=total, unit="msg", disable=None, leave=False)
+        shown = progress(records, total, "msg")
 
         def wanted(record: Record) -> bool:
             nonlocal first
@@ -128,7 +129,7 @@ class Player(Node):
             begun = record.time - first >= self._options.start * SECOND
             return begun or record.type == messages.CAMERA_INFO or record.topic == "/tf_static"
 
-        for record, data in loaded(filter(wanted, progress)):
+        for record, data in loaded(filter(wanted, shown)):
             if record.time - (first or 0) >= self._options.start * SECOND:
                 if record.topic == self._paced:
                     self._await_answer()

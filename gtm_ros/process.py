@@ -6,6 +6,8 @@ import signal
 import sys
 from typing import NoReturn
 
+from gtm_core.threads import spare_the_cores
+
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
@@ -13,6 +15,7 @@ def run(module: str, name: str) -> NoReturn:
     # Loading and compiling take a while, and hold nothing that needs cleaning up.
     for number in _SIGNALS:
         signal.signal(number, lambda *_: _exit(0))
+    spare_the_cores()
     import rclpy
     from rclpy.executors import SingleThreadedExecutor
 

@@ -77,6 +77,7 @@ def running(program: str, *arguments: str) -> Iterator[Any]:
 def generated(job: str, out: Path) -> Path:
     folder = out / "generated"
     if not (folder / "times.txt").exists():  # written last
+        print(f"Generating the scene in {folder}")
         if job == "panorama":
             sequence.write_turn(folder, FRAMES // 2)
         else:

@@ -13,7 +13,6 @@ from rosbags.interfaces import (
     QosTime,
 )
 from rosbags.rosbag2 import StoragePlugin, Writer
-from tqdm import tqdm
 
 from gtm_core.errors import InputError
 from gtm_core.io import messages
@@ -21,7 +20,7 @@ from gtm_core.io.files import reading
 from gtm_core.io.playback import known_topics, loaded, mounts_only
 from gtm_core.io.source import Source
 from gtm_core.io.sources import open_source
-from gtm_core.log import logger
+from gtm_core.log import logger, progress
 
 _FOREVER = QosTime(0, 0)
 _LATCHED = Qos(
@@ -66,9 +65,7 @@ def _write(source: Source, folder: Path, keep_tf: bool) -> int:
             for name in topics
         }
         total = sum(source.topics[name].count for name in topics)
-        for record, data in tqdm(
-            loaded(source.records(topics)), total=total, unit="msg", disable=None
-        ):
+        for record, data in progress(loaded(source.records(topics)), total, "msg"):
             if record.topic == "/tf" and not keep_tf:
                 data = messages.serialise(mounts_only(record.message(), "base_link"))
             writer.write(connections[record.topic], record.time, data)

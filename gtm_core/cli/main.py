@@ -13,8 +13,9 @@ from typing import NoReturn
 from gtm_core import __version__
 from gtm_core.cli.options import SOURCE_HELP, Parser, add_parameters, add_topics
 from gtm_core.errors import InputError, NoResultError
-from gtm_core.log import logger
+from gtm_core.log import forget_warnings, logger
 from gtm_core.settings import GROUPS, ROLES, RegistrationParameters
+from gtm_core.threads import spare_the_cores
 
 
 def build_parser() -> Parser:
@@ -105,6 +106,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     handlers = {each: signal.signal(each, _interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
     logger.addHandler(console := _Console())
+    forget_warnings()
     logger.setLevel(logging.INFO)
     try:
         arguments = build_parser().parse_args(words[:ros_start])
@@ -130,6 +132,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The executable. Start-up and tear-down would be half the time of a short command."""
+    spare_the_cores()
     gc.set_threshold(200_000)  # imports make many objects, and no garbage
     # numba imports this only to see whether it is there, and no kernel here uses BLAS.
     if sys.argv[1:2] == ["stitch"]:

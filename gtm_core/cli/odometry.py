@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from gtm_core.cli.options import chosen_topics, parameter_values
 from gtm_core.errors import InputError, NoResultError
@@ -18,7 +17,7 @@ from gtm_core.io.run_folder import RunFolder
 from gtm_core.io.source import Source
 from gtm_core.io.sources import open_source
 from gtm_core.io.topics import Roles, camera_roles, scan_roles
-from gtm_core.log import logger, warn_throttled
+from gtm_core.log import logger, progress, warn_throttled
 from gtm_core.pipelines.odometry import Odometry
 from gtm_core.pipelines.pipeline import Estimate, Report, State
 from gtm_core.settings import CameraParameters, LidarParameters, MountParameters, VisualParameters
@@ -75,7 +74,7 @@ def _run(
     problem, finished = "", False
     T_output_sensor: Array | None = None
     try:
-        for capture in tqdm(captures, total=source.topics[topic].count, unit="frame", disable=None):
+        for capture in progress(captures, source.topics[topic].count, "frame"):
             try:
                 estimate = pipeline.process(sensor.frame(capture))
             except InputError as error:

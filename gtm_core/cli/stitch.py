@@ -7,8 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tqdm import tqdm
-
 from gtm_core.cli.options import chosen_topics, parameter_values
 from gtm_core.errors import InputError, NoResultError, check_size
 from gtm_core.geometry import Array
@@ -21,7 +19,7 @@ from gtm_core.io.files import (
     reading,
 )
 from gtm_core.io.images import ImageDecoder, read_image
-from gtm_core.log import logger
+from gtm_core.log import logger, progress
 from gtm_core.pipelines.panorama.photo import COARSE, FINE, Photo, as_colour, describe_photo
 from gtm_core.settings import LensParameters, StitchParameters
 
@@ -90,7 +88,7 @@ def _from_photos(
             results = dict(
                 zip(
                     files,
-                    tqdm(jobs, total=len(files), unit="photo", disable=None, leave=False),
+                    progress(jobs, len(files), "photo"),
                     strict=True,
                 )
             )
@@ -144,7 +142,7 @@ def _from_stream(
         else source_frames(path, lens, chosen)
     )
     tracker, seen, lost = PanoramaTracker(parameters), 0, 0
-    for frame in tqdm(frames, total=count or None, unit="frame", disable=None):
+    for frame in progress(frames, count or None, "frame"):
         with reading(path):
             seen, lost = seen + 1, lost + (tracker.process(frame).report.state == State.LOST)
     if not seen:

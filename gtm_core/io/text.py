@@ -21,6 +21,7 @@ _PREAMBLE = 50  # lines that may stand before the numbers
 _ODD_CHARACTERS = str.maketrans({"\ufeff": "", "\u2212": "-", "\xa0": " ", "\x1a": ""})
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
 _QUOTED_COMMA = re.compile(r'"([-+]?\d*),(\d+(?:[eE][-+]?\d+)?)"')
+_COMMENTS = ("#", "//", "%")
 _BLANK = " \t\r\n,;|"
 
 
@@ -133,11 +134,15 @@ def read_table(path: Path, width: int, names: Sequence[str] = ()) -> Array:
         for line in itertools.islice(remaining, _PREAMBLE):
             dialect = _dialect_of(line, width)
             numbers = sum(bool(_NUMBER.fullmatch(field)) for field in dialect.fields(line))
-            if numbers >= width and not line.startswith(("#", "//", "%")):
+            if numbers >= width and not line.startswith(_COMMENTS):
                 break
             preamble.append(line)
         else:
             raise InputError(f"found no row of {width} or more numbers; check the file's format")
+        if preamble and _is_damaged_row(preamble[-1], dialect, line):
+            raise InputError(
+                f"the first row is not all numbers ({preamble[-1][:60]!r}); mend or remove it"
+            )
         columns = _named_columns(preamble, dialect, names, line) if names else None
         rows = map(dialect.plain, itertools.chain([line], remaining))
         try:
@@ -155,6 +160,13 @@ def read_table(path: Path, width: int, names: Sequence[str] = ()) -> Array:
             ) from None
         check_size("rows", len(table), MAX_POINTS)
         return table
+
+
+def _is_damaged_row(line: str, dialect: _Dialect, first_row: str) -> bool:
+    fields = dialect.fields(line)
+    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+    alike = abs(len(fields) - len(dialect.fields(first_row))) <= 1
+    return alike and 2 * numbers > len(fields) and not line.startswith(_COMMENTS)
 
 
 def _named_columns(

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from gtm_core.evaluation import travelled
 from gtm_core.frames import Pinhole
 from gtm_core.geometry import inverse, rotation_from_vector, transform
 from gtm_core.io.images import as_grey, write_image
 from gtm_core.io.trajectories import kitti_row
+from gtm_core.log import progress
 from gtm_core.scene.street import (
     BASELINE,
     CAMERA,
@@ -30,7 +30,7 @@ def write_drive(
     poses = drive(frames)
     street = Street(travelled(poses)[-1], seed)
     (folder / "velodyne" if scans else folder).mkdir(parents=True, exist_ok=True)
-    for index, pose in enumerate(tqdm(poses, "Generating the drive", disable=None, leave=False)):
+    for index, pose in enumerate(progress(poses, frames, "frame")):
         for camera in range(cameras):
             image = street.image(pose @ T_BASE_CAMERA @ transform(None, (camera * BASELINE, 0, 0)))
             write_image(folder / f"image_{camera}" / f"{index:06d}.png", as_grey(image))
@@ -63,7 +63,7 @@ def write_turn(folder: Path, frames: int, degrees: float = 370.0) -> None:
     """A folder of images from `turning_pose`."""
     street = Street()
     angles = np.linspace(0, degrees, frames)
-    for index, angle in enumerate(tqdm(angles, "Generating the turn", disable=None, leave=False)):
+    for index, angle in enumerate(progress(angles, frames, "frame")):
         image = street.image(turning_pose(angle), TURNING_CAMERA, TURNING_SIZE)
         write_image(folder / f"{index:06d}.png", image)
     np.savetxt(folder / "times.txt", np.arange(frames) / RATE, "%.1f")

@@ -102,7 +102,7 @@ BAGS = {
 def test_bags(short, expected, poses, tmp_path, kind):
     bag = BAGS[kind](tmp_path / "my bag ü 1", entries_of(short))
     assert np.array_equal(poses("odom", bag), expected["stereo"])
-    assert not poses.errors
+    assert "warning" not in poses.errors
 
 
 @pytest.mark.parametrize("kind", ["bare mcap", "bare db3", "ros 1", "ros 1, lz4", "ros 1 profile"])

@@ -54,12 +54,13 @@ def ring(tmp_path_factory):
 def test_a_shuffled_ring_closes_level_and_in_colour(gtm, ring, tmp_path):
     status, _, errors = gtm("stitch", ring[0], "--out", tmp_path)
     panorama, content = results(tmp_path)
-    assert (status, errors, content["skipped"]) == (0, "", [])
+    assert (status, "warning" in errors, content["skipped"]) == (0, False, [])
     assert assert_placed(content, ring[1], 520, 0.1, 0.005) < 0.7
     assert panorama.shape[1] == round(2 * np.pi * content["cameras"][0]["focal"])
     band = panorama[100:-100].astype(float)
     assert band.max(axis=2).min() > 0
-    assert np.median(np.abs(band[:, 0] - band[:, -1])) < 4
+    steps = np.abs(band - np.roll(band, 1, axis=1)).mean(axis=(0, 2))
+    assert steps[0] < np.quantile(steps, 0.99)  # the ends meet like any other two columns
     assert np.ptp(band, axis=2).mean() > 10
 
 

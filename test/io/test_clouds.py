@@ -184,6 +184,9 @@ def test_files_of_open3d(tmp_path, suffix, options):
 
 
 def test_a_bad_row_is_named(tmp_path):
+    (tmp_path / "scan.csv").write_text("x,y,z\nn/a,2,3\n7,8,9\n")
+    with pytest.raises(InputError, match=r"first row .*n/a"):
+        read_points(tmp_path / "scan.csv")
     (tmp_path / "scan.csv").write_text("x,y,z\n1,2,3\n\n4,five,6\n7,8,9\n")
     with pytest.raises(InputError, match=r"scan\.csv: line 4 .*five"):
         read_points(tmp_path / "scan.csv")

@@ -69,7 +69,7 @@ def test_two_namespaces_side_by_side_one_of_them_looping(ros, short):
     assert max(steps) < 1
     assert pose_of(car[-1])[0, 3] > 6
     looping.send_signal(signal.SIGINT)
-    assert looping.wait(10) == 130
+    assert looping.wait(10) == 0
 
 
 def test_bad_options(ros, short):

@@ -1,6 +1,6 @@
 """Scan odometry: GTM finds each step with no prior, and ICP refines it against a local map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,8 +26,9 @@ from gtm_core.settings import LidarParameters
 _VOXELS, _KEYPOINTS, _ICP_POINTS = 2500, 900, 4000
 _FINE = 0.35  # the map's voxel, as a share of the search's
 _LEAST_FITTING = 0.35
-_STILL = 0.01  # map voxels
-_BEND = 0.3
+_STILL = 0.03  # voxels per second
+_RANGE = 15  # voxels to a typical point
+_BEND = 0.3  # the share of a change of twist that shows in the pose
 _PATIENCE = 3  # lost scans before a new map is begun
 
 
@@ -76,40 +77,29 @@ class ScanOdometry(Odometry[Scan]):
                 State.LOST
             ), None
 
-        twist = log(inverse(last.pose) @ aligned.pose) / seconds
-        # A sweep is straightened for a steady twist, so a change of twist bends it.
-        bend = (
-            _BEND * (twist - self._twist) * np.ptp(scan.times)
-            if scan.times is not None and last.period
-            else 0 * twist
+        twist, pose = (
+            log(inverse(last.pose) @ aligned.pose) / seconds,
+            orthonormalised(aligned.pose),
         )
-        covariance = aligned.covariance + np.diag(
-            np.repeat([bend[:3] @ bend[:3], bend[3:] @ bend[3:]], 3)
-        )
-        self._twist, self._misses = twist, 0
-        pose = orthonormalised(aligned.pose)
+        covariance = aligned.covariance + _bending(twist - self._twist, scan) * bool(last.period)
         if not last.period:  # only now is it known how the first scan moved
-            last.reported = last.pose @ exp(-self._twist * last.sweep.lag)
-        reported = pose @ exp(-self._twist * sweep.lag)
-        motion, shift = inverse(last.reported) @ reported, log(inverse(last.reported) @ reported)
-        reach = np.linalg.norm(shift[:3]) + 20 * self._voxel * np.linalg.norm(shift[3:])
-        still = reach < _STILL * self._voxel * min(1.0, seconds) * 3 and not aligned.open_directions
-        if still:  # what little was measured is not lost: it counts towards the next step
-            motion, reported = np.eye(4), last.reported
+            last.reported = last.pose @ exp(-twist * last.sweep.lag)
         if self._map.wants(pose, aligned.fitting):
             self._map.add(self.points, pose, _FINE * self._voxel)
-        self.points = apply(exp(twist * sweep.lag), self.points) if sweep.lag else self.points
-        self._last = _Placed(sweep, cloud, pose, reported, scan.stamp, aligned.fitting, seconds)
-        matches, inliers, certificate = (
-            (found.matches, found.inliers, found.certificate) if found else (0, 0, None)
+        self._twist, self._misses, lead = twist, 0, exp(twist * sweep.lag)
+        self.points = apply(lead, self.points)
+
+        motion, state = inverse(last.reported) @ pose @ inverse(lead), State.TRACKING
+        if self._voxels(motion) < _STILL * min(seconds, 1) and not aligned.open_directions:
+            motion, state = np.eye(4), State.STATIONARY  # what little was measured counts next time
+        self._last = _Placed(
+            sweep, cloud, pose, last.reported @ motion, scan.stamp, aligned.fitting, seconds
         )
-        report = Report(
-            State.STATIONARY if still else State.TRACKING,
-            matches,
-            inliers,
-            certificate,
-            aligned.open_directions > 0,
-        )
+        report = Report(state, degraded=aligned.open_directions > 0)
+        if found:
+            report = replace(
+                report, matches=found.matches, inliers=found.inliers, certificate=found.certificate
+            )
         return report, Step(motion, covariance, (scan.stamp - last.stamp) / SECOND)
 
     def _locate(
@@ -119,7 +109,7 @@ class ScanOdometry(Odometry[Scan]):
         predicted, tracked = last.pose @ exp(self._twist * seconds), None
         if self._parameters.search == "on_demand" and seconds < 1.5 * last.period:
             tracked = self._refine(sweep, last, predicted, seconds, 1.5)
-            if _sound(tracked, last) and self._as_expected(tracked.pose, predicted):
+            if _sound(tracked, last) and self._voxels(inverse(predicted) @ tracked.pose) < 0.5:
                 return tracked, None
         if last.cloud.surface.voxel != self._voxel:
             last.cloud = self._cloud(last.sweep)
@@ -148,17 +138,16 @@ class ScanOdometry(Odometry[Scan]):
             self.points = sweep.straightened(twist)
             sample = at_most(downsample(self.points, 1.5 * voxel), _ICP_POINTS)
             aligned = align(sample, self._map.surface, pose, reach * voxel)
-            settled = self._as_expected(aligned.pose, pose, 0.05)
+            settled = self._voxels(inverse(pose) @ aligned.pose) < 0.05
             pose, reach = aligned.pose, 0.2
             if settled:
                 break
         return aligned
 
-    def _as_expected(self, pose: Array, expected: Array, voxels: float = 0.5) -> bool:
-        error = log(inverse(expected) @ pose)
-        return bool(
-            np.linalg.norm(error[:3]) / self._voxel + 15 * np.linalg.norm(error[3:]) < voxels
-        )
+    def _voxels(self, motion: Array) -> float:
+        """How far a motion moves a typical point."""
+        twist = log(motion)
+        return float(np.linalg.norm(twist[:3]) / self._voxel + _RANGE * np.linalg.norm(twist[3:]))
 
     def _start(self, scan: Scan, sweep: Sweep, state: State) -> Report:
         self.points, self._misses, origin = sweep.straightened(self._twist), 0, np.eye(4)
@@ -185,3 +174,9 @@ class ScanOdometry(Odometry[Scan]):
 
 def _sound(aligned: Alignment, last: _Placed) -> bool:
     return aligned.fitting > max(0.85 * last.fitting, _LEAST_FITTING / 2)
+
+
+def _bending(change: Array, scan: Scan) -> Array:
+    """The covariance that a change of twist adds, as a sweep is straightened for a steady one."""
+    bend = _BEND * change * (0.0 if scan.times is None else np.ptp(scan.times))
+    return np.diag(np.repeat([bend[:3] @ bend[:3], bend[3:] @ bend[3:]], 3))
