@@ -34,7 +34,7 @@ def usable_matches(
     first, second = _as_points("source", source, width), _as_points("target", target, width)
     if len(first) != len(second):
         raise InputError(f"source has {len(first)} points and target {len(second)}; they must pair")
-    usable = usable_rows(np.hstack([first, second]), at_least)
+    usable = usable_rows(np.concatenate([first.T, second.T]).T, at_least)
     return (first, second, usable) if usable.all() else (first[usable], second[usable], usable)
 
 

@@ -125,5 +125,6 @@ def _reliable(fit: TwoViewFit, points: Array) -> bool:
     by_chance = np.count_nonzero(
         epipolar.support(points, fit.rotation, fit.frame, width, points.shape[1] // 3)
     )
-    distinct = len(np.unique(points[0, supporters] + np.pi * points[1, supporters]))
+    places = np.sort((points[0] + np.pi * points[1])[supporters])
+    distinct = np.count_nonzero(places[1:] != places[:-1])
     return bool(distinct > by_chance + 7 * math.sqrt(by_chance) + _MIN_SUPPORT)

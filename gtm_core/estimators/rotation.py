@@ -10,6 +10,7 @@ from gtm_core.errors import InputError
 from gtm_core.estimators.matches import spread_mask, usable_matches
 from gtm_core.estimators.rotation_problem import search_rotation
 from gtm_core.geometry import Array, rotation_from_vector
+from gtm_core.jit import jit
 from gtm_core.search.engine import (
     TIME_LIMIT,
     TOLERANCE,
@@ -125,19 +126,33 @@ def fit_turn(
     )
 
 
+@jit
 def _transfer_errors(terms: Array, variables: Array) -> Array:
     """The 4 x N errors in the two images. Exact, as the residual is linear in either point."""
-    roll, s, k = variables[0], variables[1:3], variables[3]
-    z, w = terms[:2], rotation_from_vector((0, 0, -roll))[:2, :2] @ terms[2:]
-    p, q, a, b = z + s[:, None], w - s[:, None], 1 - k * (s @ z), 1 + k * (s @ w)
-    depths = np.array([a, b, a - k * (s @ p), b + k * (s @ q)])
-    ahead = (depths > 1e-6).all(axis=0)
-    a, b, forward, backward = np.where(ahead, depths, 1.0)
-    r = q * a - p * b
-    along = k * (s @ r)
-    return np.where(
-        ahead, np.vstack([(r + p * along / forward) / a, (r - q * along / backward) / b]), 1e6
-    )
+    sine, cosine = math.sin(variables[0]), math.cos(variables[0])
+    sx, sy, k = variables[1], variables[2], variables[3]
+    errors = np.full((4, terms.shape[1]), 1e6)
+    for i in range(terms.shape[1]):
+        zx, zy = terms[0, i], terms[1, i]
+        wx, wy = (
+            cosine * terms[2, i] + sine * terms[3, i],
+            cosine * terms[3, i] - sine * terms[2, i],
+        )
+        px, py, qx, qy = zx + sx, zy + sy, wx - sx, wy - sy
+        a, b = 1 - k * (sx * zx + sy * zy), 1 + k * (sx * wx + sy * wy)
+        forward, backward = a - k * (sx * px + sy * py), b + k * (sx * qx + sy * qy)
+        if min(a, b, forward, backward) > 1e-6:
+            rx, ry = qx * a - px * b, qy * a - py * b
+            along = k * (sx * rx + sy * ry)
+            errors[0, i], errors[1, i] = (
+                (rx + px * along / forward) / a,
+                (ry + py * along / forward) / a,
+            )
+            errors[2, i], errors[3, i] = (
+                (rx - qx * along / backward) / b,
+                (ry - qy * along / backward) / b,
+            )
+    return errors
 
 
 def _distances(errors: Array) -> Array:
@@ -152,7 +167,7 @@ def _refine(terms: Array, start: Array, threshold: float, free: int) -> tuple[Ar
         near = _distances(errors) < width
         if np.count_nonzero(near) < 3:
             return best, math.inf
-        errors, kept = errors[:, near], terms[:, near]
+        errors, kept = errors[:, near], np.ascontiguousarray(terms[:, near])
         weights = np.tile((1 - (_distances(errors) / width) ** 2) ** 2, 4) / 2
         moved = [_transfer_errors(kept, best + 1e-7 * axis) for axis in np.eye(4)[:free]]
         jacobian = ((np.array(moved) - errors) / 1e-7).reshape(free, -1)
@@ -172,7 +187,7 @@ def _refine(terms: Array, start: Array, threshold: float, free: int) -> tuple[Ar
 def _reliable(terms: Array, inliers: Array, threshold: float) -> bool:
     # Many points matched to one count once.
     distinct = min(
-        len(np.unique(np.round(side[:, inliers] / threshold), axis=1).T)
+        len(np.unique((1, 1j) @ np.round(side[:, inliers] / threshold)))
         for side in (terms[:2], terms[2:])
     )
     chance = terms.shape[1] * min(1.0, threshold**2 / (4 * np.prod(terms[2:].std(axis=1)) + 1e-300))

@@ -15,7 +15,7 @@ from gtm_core.search.boxes import COST, NODES, QUEUED, SETTLED, copy, measure, p
 from gtm_core.search.problem import CENTRE, HALF, HIGH, LOW, ROUNDING, SLOPE
 
 DEPTH = 128
-_KEEP = 0.6  # copying the live terms pays once no more than this share is left
+_KEEP = 0.45  # copying the live terms pays once no more than this share is left
 _REACH = 0.3  # a dive gives up this share of its first box's promise before it queues boxes
 _NODE_WORK = 64  # the fixed cost of a box, in terms
 
@@ -95,7 +95,9 @@ def advance(
                 _keep_live(live, out, threshold, chosen, arena[start:])
                 extents[top, 0], extents[top, 1] = start, alive
 
-            if dropped + at_centre < tally[COST] - 0.1 * tolerance:
+            # The centre's exact loss costs a bound, so small gains wait for smaller boxes.
+            worthwhile = 0.1 * max(tolerance, dropped + at_centre - row[0])
+            if dropped + at_centre + worthwhile < tally[COST]:
                 for j in range(size):
                     box[HALF, j] = 0.0
                 enclose(live, box, out)

@@ -113,7 +113,7 @@ def search(
             and time.perf_counter() < deadline
         )
 
-    first.advance(advance, 3 * work)
+    first.advance(advance, 12 * work // len(problem.domain) ** 2)  # more variables: a longer search
     if proving and not problem.in_python and unfinished():
         # A longer search takes two threads. They meet after fixed amounts of work, so the result
         # does not depend on their timing, nor on the number of cores.

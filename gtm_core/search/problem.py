@@ -74,4 +74,6 @@ class SeparableProblem(Problem):
 @functools.cache
 def compiled(kernel: Kernel) -> Any:
     """The kernel as a function pointer, so that the search is compiled once for all problems."""
-    return cached(functools.partial(numba.cfunc, _SIGNATURE), kernel, fastmath=FAST_MATH)
+    pointer = cached(functools.partial(numba.cfunc, _SIGNATURE), kernel, fastmath=FAST_MATH)
+    pointer._numba_type_ = numba.typeof(pointer)  # or numba works that out again on every call
+    return pointer
