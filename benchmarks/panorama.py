@@ -156,7 +156,7 @@ def _commands(run: Run, folder: Path) -> list[object]:
             timed(subprocess.run, [sys.executable, *words], capture_output=True, text=True)
             for words in commands
         ]
-        for _ in range(2 if run.quick else 6)
+        for _ in range(2 if run.quick or len(files) > 15 else 8)
     ]
     ours, theirs = np.median([[ms / 1e3 for _, ms in each] for each in rounds[1:]], axis=0)  # warm
     placed = (

@@ -13,7 +13,9 @@ from gtm_ros.conversions import to_time
 @pytest.mark.parametrize("count", [120, pytest.param(10_000, marks=pytest.mark.soak)])
 @pytest.mark.parametrize("kind", ["planar_odom", "scan_registration", "panorama"])
 def test_memory_stays_flat(ros, drive, turn, kind, count):
-    node, topic = ros.start(kind), "points" if kind == "scan_registration" else "image"
+    scans = kind == "scan_registration"
+    node = ros.start(kind, **({"search": "on_demand"} if scans else {}))
+    topic = "points" if scans else "image"
     statuses = ros.listen(f"{kind}/status", "gtm_ros/msg/Status")
     recording = recorded(turn if kind == "panorama" else drive, f"/{topic}")
     if kind == "planar_odom":
