@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 logger = logging.getLogger("gtm")
@@ -24,9 +24,16 @@ def forget_warnings() -> None:
     _last_said.clear()
 
 
-def progress(items: Iterable[Item], total: int | None, unit: str) -> Iterable[Item]:
-    """Shows a bar: at once on a terminal, and only every ten seconds in a log."""
-    from tqdm import tqdm
+def progress(items: Iterable[Item], total: int | None, unit: str) -> Iterator[Item]:
+    """Shows a bar on a terminal, and elsewhere logs a line every ten seconds."""
+    if sys.stderr.isatty():
+        from tqdm import tqdm
 
-    period = 0.2 if sys.stderr.isatty() else 10.0
-    return tqdm(items, total=total, unit=unit, delay=period, mininterval=period, leave=False)
+        yield from tqdm(items, total=total, unit=unit, leave=False)
+        return
+    said = time.monotonic()
+    for count, item in enumerate(items, 1):
+        yield item
+        if time.monotonic() - said > 2 * _PERIOD:
+            said = time.monotonic()
+            logger.info("%s %d of %s", unit, count, total or "?")

@@ -121,7 +121,7 @@ class Player(Node):
         records = iter(self._source.records(self._out))
         total = sum(self._source.topics[topic].count for topic in self._out)
         first, due, previous = None, 0.0, None
-        shown = progress(records, total, "msg")
+        shown = progress(records, total, "message")
 
         def wanted(record: Record) -> bool:
             nonlocal first

@@ -65,7 +65,7 @@ def _write(source: Source, folder: Path, keep_tf: bool) -> int:
             for name in topics
         }
         total = sum(source.topics[name].count for name in topics)
-        for record, data in progress(loaded(source.records(topics)), total, "msg"):
+        for record, data in progress(loaded(source.records(topics)), total, "message"):
             if record.topic == "/tf" and not keep_tf:
                 data = messages.serialise(mounts_only(record.message(), "base_link"))
             writer.write(connections[record.topic], record.time, data)

@@ -1,5 +1,6 @@
 import copy
 import signal
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -236,6 +237,15 @@ def test_another_owner_of_the_base_frame(ros, drive, invert):
     assert link.child_frame_id == ("visual" if invert else "base_link")
     assert link.transform.translation.x == pytest.approx(-1.8 if invert else 1.8, abs=0.1)
     assert ("base_link also has the parent odom" in rig.node.output) != invert
+
+
+def test_a_preset_reaches_the_node(ros):
+    preset = Path(__file__).parents[2] / "config/indoor.yaml"
+    ros.start("planar_odom", "--ros-args", "--params-file", preset, "--")
+    answer = ros.call(
+        "planar_odom/get_parameters", "rcl_interfaces/srv/GetParameters", names=["max_width"]
+    )
+    assert answer.values[0].integer_value == 848
 
 
 def test_parameters_are_described(ros):

@@ -26,7 +26,7 @@ class Tracker(Protocol):
     def rekey(self, view: View, kept: Array) -> Array:
         """Make the image the keyframe. Its features are the `kept` pixels, then new ones."""
 
-    def thin(self, spacing: float) -> Array:
+    def thin(self) -> Array:
         """Drop the new keyframe's features where they crowd. Returns the mask of those left."""
 
 
@@ -120,7 +120,8 @@ class FlowTracker:
         self.commit(view, np.arange(len(pixels)), pixels)
         return pixels
 
-    def thin(self, spacing: float) -> Array:
+    def thin(self) -> Array:
+        spacing = 0.6 * np.sqrt(self._view.image.size / self._count)
         mask = _uncrowded(self._pixels, spacing)  # tracks gather as the robot backs away from them
         self.commit(self._view, np.arange(np.count_nonzero(mask)), self._pixels[mask])
         return mask
@@ -161,5 +162,5 @@ class DescriptorTracker:
         self._descriptors = descriptors[order]
         return pixels[order]
 
-    def thin(self, spacing: float) -> Array:
+    def thin(self) -> Array:
         return np.ones(len(self._descriptors), bool)

@@ -1,6 +1,5 @@
 """Visual odometry: follow features, search for the planar motion, refine it, and scale it."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -89,16 +88,14 @@ class VisualOdometry(Odometry[CameraFrame]):
         if len(found) >= max(FEW, len(key.pixels) // 5) and key.is_still(
             frame.stamp, found, pixels, level[1], self._still, self._tracker.precision
         ):
-            return self._stand(frame, key, found, pixels), Step(
-                np.eye(4), np.zeros((6, 6)), seconds
-            )
+            standing = Step(np.eye(4), np.zeros((6, 6)), seconds)
+            return self._stand(frame, key, found, pixels), standing
 
         matches = self._match(frame, key, level, found, pixels)
         if _support(matches) < 0.3 * len(key.pixels) and isinstance(self._tracker, FlowTracker):
             # The motion changed at once, so guess again from the images themselves.
-            expected = key.expected_pixels(key.T_latest_key) + image_shift(
-                key.latest.image, frame.image
-            )
+            shift = image_shift(key.latest.image, frame.image)
+            expected = key.expected_pixels(key.T_latest_key) + shift
             again = self._match(frame, key, level, *self._tracker.follow(frame, expected))
             matches = max(matches, again, key=_support)
         if matches is None or matches.support < max(FEW, 0.15 * len(matches.found)):
@@ -157,26 +154,23 @@ class VisualOdometry(Odometry[CameraFrame]):
         if renew:
             depths = unknown_depths(len(pixels))
             depths[:, : placement.depths.shape[1]] = placement.depths
-            spread = self._tracker.thin(
-                0.6 * math.sqrt(frame.image.size / self._parameters.max_features)
-            )
+            spread = self._tracker.thin()
             self._key = Keyframe(frame, pixels[spread], depths[:, spread])
         return placement
 
     def _height(self, frame: CameraFrame) -> float:
-        height = self._parameters.camera_height or self._mount(frame)[2, 3]
-        if not self._parameters.camera_height and frame.T_odom_wheels is None and not self._told:
+        if self._parameters.camera_height:
+            return self._parameters.camera_height
+        mounted = float(self._mount(frame)[2, 3])
+        if not self._told and frame.T_odom_wheels is None:
             self._told = True
-            if height > _LOWEST_CAMERA:
-                logger.info("the mount puts the camera %.2f m above the ground", height)
+            if mounted > _LOWEST_CAMERA:
+                logger.info("the mount puts the camera %.2f m above the ground", mounted)
             else:
                 logger.warning(
-                    "no camera_height and no mount to take it from: the scale assumes %.2f m",
-                    _CAR_HEIGHT,
+                    "no camera_height, and no mount that gives it: assuming %.2f m", _CAR_HEIGHT
                 )
-        return float(
-            height if self._parameters.camera_height or height > _LOWEST_CAMERA else _CAR_HEIGHT
-        )
+        return mounted if mounted > _LOWEST_CAMERA else _CAR_HEIGHT
 
     def _start(self, frame: View) -> bool:
         """Make the frame a keyframe with no past, if it shows enough."""
