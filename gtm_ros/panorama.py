@@ -44,7 +44,7 @@ class PanoramaNode(PipelineNode):
         self.slow_service(SavePanorama, "~/save", self._save)
 
     def stop(self) -> bool:
-        return self._saving.acquire(timeout=30) and super().stop() and self._previews.close(0.2)
+        return self._saving.acquire(timeout=30) and super().stop() and self._previews.close(2.0)
 
     def publish(self, capture: Capture, frame: ColourFrame, estimate: Estimate) -> None:
         mosaic = self.pipeline.mosaic

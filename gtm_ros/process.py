@@ -28,7 +28,7 @@ def run(module: str, name: str) -> NoReturn:
     except InputError as error:
         print(f"{module.rpartition('.')[2]}: {error}", file=sys.stderr)
         rclpy.try_shutdown()
-        _exit(2)
+        sys.exit(2)
 
     stops: list[int] = []
     for number in _SIGNALS:

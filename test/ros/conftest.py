@@ -9,9 +9,11 @@ def ros(tmp_path):
     import rclpy
     from ros_harness import Harness
 
+    from gtm_ros.middleware import start_ros
+
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 80)
-    rclpy.init()
+    start_ros([])  # with room for the test's own images and clouds
     harness = Harness(tmp_path)
     yield harness
     try:

@@ -84,8 +84,10 @@ def hosts():
             subprocess.run(["ip", "netns", "delete", name], check=False)
 
 
-def test_a_player_on_another_host_and_a_link_that_is_cut(hosts, ros, drive):
+def test_a_player_on_another_host_and_a_link_that_is_cut(hosts, ros, drive, monkeypatch):
     network = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET", "FASTDDS_BUILTIN_TRANSPORTS": "UDPv4"}
+    # Shared memory would reach across the namespaces.
+    monkeypatch.delenv("FASTRTPS_DEFAULT_PROFILES_FILE", raising=False)
 
     def on(host, words):
         return ros.run(["ip", "netns", "exec", host, *words], network)
