@@ -174,6 +174,11 @@ def test_a_sudden_sharp_turn(search):
     assert_close(track(scans(poses), search=search)[-1].pose, relative(poses)[-1], 0.02, 0.05)
 
 
+def test_rounding_does_not_build_up_over_a_long_drive():
+    estimates = track(scans(POSES), search="on_demand")
+    assert_close(estimates[-1].pose, relative(POSES)[-1], 0.03, 0.05)
+
+
 def test_every_tenth_scan():
     assert_close(track(scans(POSES, step=10))[-1].pose, relative(POSES)[60], 0.05, 0.1)
 

@@ -89,12 +89,12 @@ class ScanOdometry(Odometry[Scan]):
         self._twist, self._misses, lead = twist, 0, exp(twist * sweep.lag)
         self.points = apply(lead, self.points)
 
-        motion, state = inverse(last.reported) @ pose @ inverse(lead), State.TRACKING
+        reported = pose @ inverse(lead)
+        motion, state = inverse(last.reported) @ reported, State.TRACKING
         if self._voxels(motion) < _STILL * min(seconds, 1) and not aligned.open_directions:
-            motion, state = np.eye(4), State.STATIONARY  # what little was measured counts next time
-        self._last = _Placed(
-            sweep, cloud, pose, last.reported @ motion, scan.stamp, aligned.fitting, seconds
-        )
+            # What little was measured counts towards the next step.
+            motion, state, reported = np.eye(4), State.STATIONARY, last.reported
+        self._last = _Placed(sweep, cloud, pose, reported, scan.stamp, aligned.fitting, seconds)
         report = Report(state, degraded=aligned.open_directions > 0)
         if found:
             report = replace(

@@ -85,7 +85,7 @@ def hypotheses(
 
     def judged(candidate: Candidate) -> Hypothesis:
         aligned = align(
-            at_most(source.surface.points, 1500), target.surface, candidate.pose, voxel, 8
+            at_most(source.surface.points, 1000), target.surface, candidate.pose, voxel, 8
         )
         inliers = np.count_nonzero(squared_errors(aligned.pose, *matched) < (1.5 * voxel) ** 2)
         agreement = max(
@@ -103,7 +103,7 @@ def _agreement(source: Surface, target: Surface, pose: Array) -> float:
 
     Any two streets share their ground, and one wall is easily lined up. The third direction tells.
     """
-    chosen = at_most(np.arange(len(source.points)), 2500)
+    chosen = at_most(np.arange(len(source.points)), 1800)
     moved, normals = (
         apply(pose, source.points[chosen]),
         source.planes(chosen)[:, NORMAL] @ pose[:3, :3].T,

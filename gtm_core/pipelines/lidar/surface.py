@@ -27,7 +27,7 @@ class Surface:
         return _nearest(self._grid, queries, min(radius, 0.8 * self.voxel), radius)
 
     def planes(self, indices: Array | None = None) -> Array:
-        indices = np.arange(len(self.points)) if indices is None else indices
+        indices = np.arange(len(self.points)) if indices is None else np.ascontiguousarray(indices)
         _fit_planes(self._grid, indices, _RADIUS * self.voxel, self._planes)
         return self._planes[indices]
 
