@@ -7,19 +7,18 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rclpy
 from ament_index_python.packages import get_package_prefix
+from diagnostic_msgs.msg import DiagnosticArray
 from gtm_ros.msg import Status
 from gtm_ros.srv import SavePanorama
 from nav_msgs.msg import Odometry
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
-from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import Image
 
 from gtm_core.drawing import plot_registration, plot_trajectories
@@ -37,6 +36,7 @@ from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene import sequence
 from gtm_core.settings import ROLES, RegistrationParameters, topic_option
+from gtm_ros.middleware import start_ros
 
 NODES = {"odom": "planar_odom", "lidar": "scan_registration", "panorama": "panorama"}
 FRAMES = 200
@@ -51,6 +51,10 @@ class Recorder(Node):
         self.poses: dict[int, Array] = {}
         self.matches: Image | None = None
         self.create_subscription(Status, f"{node}/status", self.statuses.append, 1000)
+        self.hears_the_node = False
+        self.create_subscription(
+            DiagnosticArray, "/diagnostics", lambda _: setattr(self, "hears_the_node", True), 1
+        )
         self.create_subscription(Odometry, "odom", self._on_odometry, 1000)
         self.create_subscription(Image, f"{node}/debug_image", self._on_matches, 1)
 
@@ -158,12 +162,18 @@ def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> No
 
     # A domain of its own keeps the demo apart from a robot's software on this machine.
     os.environ.setdefault("ROS_DOMAIN_ID", str(20 + os.getpid() % 80))
-    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    start_ros([])
     recorder = Recorder(node)
-    with (
-        running(node, "--ros-args", "-p", "use_sim_time:=true", *parameters) as worker,
-        running("play", str(path), "--for", node, "--wait", "--rate", "inf", *topics) as player,
-    ):
+    with ExitStack() as stack:
+        worker = stack.enter_context(
+            running(node, "--ros-args", "-p", "use_sim_time:=true", *parameters)
+        )
+        # The first frames would go unrecorded if they came before the node has found the recorder.
+        while worker.poll() is None and not recorder.hears_the_node:
+            recorder.spinner.spin_once(timeout_sec=0.1)
+        player = stack.enter_context(
+            running("play", str(path), "--for", node, "--wait", "--rate", "inf", *topics)
+        )
         while player.poll() is None and worker.poll() is None:
             recorder.spinner.spin_once(timeout_sec=0.1)
         if worker.poll() is not None or player.returncode:

@@ -94,7 +94,7 @@ def test_the_papers_front_end(data):
     assert result.reliable
 
 
-@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("seed", range(1, 9))
 def test_unrelated_streets_are_not_reliable(pair, seed):
     result = register(Street(seed=seed).scan(POSES[40])[0], pair[1], DEFAULTS)
     assert not result.reliable

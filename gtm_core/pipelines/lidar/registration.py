@@ -23,6 +23,7 @@ _VOXELS, _KEYPOINTS, _ICP_POINTS = 5000, 2500, 8000
 _THRESHOLD = 1.2  # voxels
 _LIMITS = Limits(seconds=None, nodes=200_000)  # no clock, so that every run gives the same pose
 _AGREEMENT, _SUPPORT, _LEAD = 0.12, 0.02, 1.25
+_EVIDENCE = 0.23  # of both together; unrelated streets of one layout reach 0.18
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,9 @@ def doubt_about(found: list[Hypothesis], voxel: float, points: Array) -> str:
     if not found:
         return "the clouds show too little surface to describe"
     best = found[0]
-    if best.agreement < _AGREEMENT or best.inliers < max(12, _SUPPORT * best.matches):
+    support = best.inliers / best.matches
+    enough = best.agreement >= _AGREEMENT and support >= _SUPPORT and best.inliers >= 12
+    if not enough or best.agreement + support < _EVIDENCE:
         return "too little of the clouds agrees"
     placed = apply(best.alignment.pose, at_most(points, 100))
     for rival in found[1:]:
