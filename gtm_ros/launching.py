@@ -11,36 +11,22 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from gtm_core.parameters import definitions_of
 from gtm_core.settings import GROUPS, ROLES, topic_option
+from gtm_ros.launch_arguments import launch_arguments, topic_arguments
 from launch import LaunchContext, LaunchDescription
 
 _FLAGS = {"true": True, "1": True, "false": False, "0": False}
-_GENERAL = {
-    "namespace": ("", "Of the node, the player and their relative topics."),
-    "params_file": ("", "A parameter file, or the name of a preset: kitti, indoor."),
-    "use_sim_time": ("", "Default: true with a source, else false."),
-    "rviz": ("false", "Also start RViz."),
-    "source": ("", "A folder or bag to play into the node."),
-    "rate": ("1.0", "The player's speed, in times real time."),
-    "loop": ("false", "Play the source again and again."),
-    "start": ("0.0", "Seconds of the source to skip."),
-    "wait": ("true", "The player waits for the node, so that no frame is lost."),
-}
 
 
-def describe(kind: str, outputs: tuple[str, ...] = ()) -> LaunchDescription:
-    """Every topic and every parameter of the node is a launch argument."""
-    topics = {role.replace("/", "_"): role for role in (*ROLES[kind], *outputs)}
-    arguments = {name: (role, f"The topic for {role}.") for name, role in topics.items()} | _GENERAL
-    for name, definition in definitions_of(GROUPS[kind]).items():
-        arguments[name] = "", f"{definition.description} Default: {definition.default!r}."
+def describe(kind: str) -> LaunchDescription:
     declarations = [
         DeclareLaunchArgument(name, default_value=default, description=description)
-        for name, (default, description) in arguments.items()
+        for name, (default, description) in launch_arguments(kind).items()
     ]
-    return LaunchDescription([*declarations, OpaqueFunction(function=_nodes, args=[kind, topics])])
+    return LaunchDescription([*declarations, OpaqueFunction(function=_nodes, args=[kind])])
 
 
-def _nodes(context: LaunchContext, kind: str, topics: dict[str, str]) -> list[Node]:
+def _nodes(context: LaunchContext, kind: str) -> list[Node]:
+    topics = topic_arguments(kind)
     given, config = (
         context.launch_configurations,
         Path(get_package_share_directory("gtm_ros"), "config"),

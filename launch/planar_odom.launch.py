@@ -5,4 +5,4 @@ from launch import LaunchDescription
 
 
 def generate_launch_description() -> LaunchDescription:
-    return describe("planar_odom", outputs=("odom",))
+    return describe("planar_odom")

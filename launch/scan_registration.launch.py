@@ -5,4 +5,4 @@ from launch import LaunchDescription
 
 
 def generate_launch_description() -> LaunchDescription:
-    return describe("scan_registration", outputs=("odom",))
+    return describe("scan_registration")
