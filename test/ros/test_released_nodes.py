@@ -1,0 +1,26 @@
+from pathlib import Path
+
+import pytest
+import surface
+from ros_harness import deserialize_message, ros_type
+
+from gtm_core.settings import GROUPS
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize("node", GROUPS)
+def test_topics_and_services_are_kept(ros, node):
+    ros.start(
+        node, "--ros-args", "--params-file", ROOT / f"test/released/v1/config/{node}.yaml", "--"
+    )
+    ros.wait(lambda: node in ros.get_node_names())
+    wanted = surface.released(ROOT, f"node {node}")
+    ros.wait(lambda: wanted <= set(surface.graph_lines(ros, node)))
+
+
+def test_a_recorded_status_opens():
+    data = (ROOT / "test/released/v1/status.cdr").read_bytes()
+    status = deserialize_message(data, ros_type("gtm_ros/msg/Status"))
+    assert (status.state, status.matches, status.inliers, status.nodes) == (1, 700, 606, 337)
+    assert status.frame_ms == pytest.approx(16.084, abs=1e-3)
