@@ -9,12 +9,12 @@ import numpy as np
 from benchmarks.report import Run
 from benchmarks.visual import sequences
 from gtm_core.geometry import Array, inverse, log
-from gtm_core.io import replay
-from gtm_core.io.camera_input import CameraInput
-from gtm_core.io.inputs import ScanInput
-from gtm_core.io.sources import open_source
-from gtm_core.io.topics import camera_roles, scan_roles
-from gtm_core.io.trajectories import read_trajectory
+from gtm_core.io.formats.trajectories import read_trajectory
+from gtm_core.io.recordings import replay
+from gtm_core.io.recordings.opening import open_source
+from gtm_core.io.recordings.topics import camera_roles, scan_roles
+from gtm_core.io.sensors.camera_input import CameraInput
+from gtm_core.io.sensors.inputs import ScanInput
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.pipelines.pipeline import State
 from gtm_core.pipelines.visual.odometry import VisualOdometry

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.report import Run, timed
 from gtm_core.geometry import Array, apply, inverse, rotation_angle, transform
-from gtm_core.io.cloud_files import read_points
+from gtm_core.io.formats.clouds import read_points
 from gtm_core.pipelines.lidar.registration import register, warm_up
 from gtm_core.settings import RegistrationParameters
 

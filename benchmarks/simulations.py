@@ -8,8 +8,8 @@ from tqdm import tqdm
 
 from benchmarks.baselines import METHODS, cases
 from benchmarks.report import Run, timed
-from gtm_core.drawing import new_figure, save_figure
 from gtm_core.geometry import Array
+from gtm_core.io.results.drawing import new_figure, save_figure
 
 
 class Simulation(NamedTuple):

@@ -16,9 +16,9 @@ from gtm_core.cli.main import main
 from gtm_core.evaluation import drift
 from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array, inverse
-from gtm_core.io.calibration import read_calibration
 from gtm_core.io.files import files_in
-from gtm_core.io.trajectories import read_trajectory
+from gtm_core.io.formats.calibration import read_calibration
+from gtm_core.io.formats.trajectories import read_trajectory
 
 
 def sequences(run: Run) -> list[tuple[Path, Array]]:

@@ -20,8 +20,8 @@ from tf2_msgs.msg import TFMessage
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array, inverse
-from gtm_core.io.inputs import Capture, SensorInput
 from gtm_core.io.messages import frame_name, stamp_of
+from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.log import logger, warn_throttled
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
 from gtm_core.settings import ROLES, MountParameters, NodeParameters

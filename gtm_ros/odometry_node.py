@@ -10,8 +10,8 @@ from nav_msgs.msg import Odometry, Path
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
-from gtm_core.io.inputs import Capture, SensorInput
 from gtm_core.io.messages import frame_name, to_transform
+from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.log import warn_throttled
 from gtm_core.pipelines.base_motion import BaseMotion, BaseState
 from gtm_core.pipelines.pipeline import Estimate, Pipeline

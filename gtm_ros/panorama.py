@@ -10,9 +10,9 @@ from std_msgs.msg import Header
 
 from gtm_core.errors import InputError
 from gtm_core.frames import ColourFrame
-from gtm_core.io.colour_input import ColourInput
-from gtm_core.io.inputs import Capture
-from gtm_core.io.panorama_folder import PANORAMA, save_panorama
+from gtm_core.io.results.panorama_folder import PANORAMA, save_panorama
+from gtm_core.io.sensors.colour_input import ColourInput
+from gtm_core.io.sensors.inputs import Capture
 from gtm_core.log import warn_throttled
 from gtm_core.pipelines.panorama.adjustment import Layout, levelled
 from gtm_core.pipelines.panorama.compositing import composite, inverse_distortion

@@ -2,10 +2,10 @@
 
 from sensor_msgs.msg import Image
 
-from gtm_core.drawing import draw_tracks
 from gtm_core.frames import CameraFrame
-from gtm_core.io.camera_input import CameraInput
-from gtm_core.io.inputs import Capture
+from gtm_core.io.results.drawing import draw_tracks
+from gtm_core.io.sensors.camera_input import CameraInput
+from gtm_core.io.sensors.inputs import Capture
 from gtm_core.pipelines.pipeline import Estimate
 from gtm_core.pipelines.visual.odometry import VisualOdometry
 from gtm_core.settings import CameraParameters, VisualParameters

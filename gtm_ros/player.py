@@ -20,10 +20,10 @@ from gtm_core.cli.options import chosen_topics
 from gtm_core.errors import InputError
 from gtm_core.frames import SECOND
 from gtm_core.io import messages
-from gtm_core.io.playback import known_topics, loaded, mounts_only
-from gtm_core.io.source import Record, Source
-from gtm_core.io.sources import open_source
-from gtm_core.io.topics import Roles, node_roles
+from gtm_core.io.recordings.opening import open_source
+from gtm_core.io.recordings.republishing import known_topics, loaded, mounts_only
+from gtm_core.io.recordings.source import Record, Source
+from gtm_core.io.recordings.topics import Roles, node_roles
 from gtm_core.log import logger, progress, warn_throttled
 from gtm_core.settings import ROLES
 from gtm_ros.conversions import to_time

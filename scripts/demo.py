@@ -21,17 +21,17 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from sensor_msgs.msg import Image
 
-from gtm_core.drawing import plot_registration, plot_trajectories
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.evaluation import drift, travelled
 from gtm_core.geometry import Array, inverse
-from gtm_core.io.clouds import cloud_records, points_and_times
-from gtm_core.io.images import ImageDecoder, write_image
+from gtm_core.io.formats.trajectories import read_trajectory, tum_row
 from gtm_core.io.messages import stamp_of, to_transform
-from gtm_core.io.mounts import TransformTree
-from gtm_core.io.sources import open_source
-from gtm_core.io.topics import node_roles, scan_roles
-from gtm_core.io.trajectories import read_trajectory, tum_row
+from gtm_core.io.recordings.opening import open_source
+from gtm_core.io.recordings.topics import node_roles, scan_roles
+from gtm_core.io.results.drawing import plot_registration, plot_trajectories
+from gtm_core.io.sensors.clouds import cloud_records, points_and_times
+from gtm_core.io.sensors.images import ImageDecoder, write_image
+from gtm_core.io.sensors.mounts import TransformTree
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene import sequence

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from gtm_core.io.parameter_files import default_file
+from gtm_core.io.formats.parameters import default_file
 from gtm_core.settings import GROUPS
 
 for node in GROUPS:

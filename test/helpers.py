@@ -3,7 +3,7 @@
 import numpy as np
 
 from gtm_core.geometry import inverse, rotation_angle
-from gtm_core.io.trajectories import read_trajectory
+from gtm_core.io.formats.trajectories import read_trajectory
 
 
 def degrees_between(first, second):

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from gtm_core.geometry import inverse, transform
 from gtm_core.io import messages
-from gtm_core.io.sources import open_source
+from gtm_core.io.recordings.opening import open_source
 from gtm_core.scene.street import BASELINE, T_BASE_CAMERA, T_BASE_LIDAR
 
 FRAMES = 6

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pytest
 
 import gtm_core
-from gtm_core.io.parameter_files import default_file, read_parameters
+from gtm_core.io.formats.parameters import default_file, read_parameters
 from gtm_core.parameters import definitions_of
 from gtm_core.settings import GROUPS
 

@@ -9,9 +9,9 @@ import surface
 import yaml
 from helpers import poses_in
 
-from gtm_core.io.cloud_files import read_points
-from gtm_core.io.parameter_files import read_parameters
-from gtm_core.io.trajectories import read_trajectory
+from gtm_core.io.formats.clouds import read_points
+from gtm_core.io.formats.parameters import read_parameters
+from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.settings import GROUPS
 from gtm_ros.launch_arguments import launch_arguments
 

@@ -17,9 +17,9 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from gtm_core.errors import InputError
 from gtm_core.io import messages
 from gtm_core.io.files import reading
-from gtm_core.io.playback import known_topics, loaded, mounts_only
-from gtm_core.io.source import Source
-from gtm_core.io.sources import open_source
+from gtm_core.io.recordings.opening import open_source
+from gtm_core.io.recordings.republishing import known_topics, loaded, mounts_only
+from gtm_core.io.recordings.source import Source
 from gtm_core.log import logger, progress
 
 _FOREVER = QosTime(0, 0)

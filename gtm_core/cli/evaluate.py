@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from gtm_core.drawing import check_figure_name, plot_trajectories
 from gtm_core.errors import InputError
 from gtm_core.evaluation import drift, travelled
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.files import protect_inputs
-from gtm_core.io.trajectories import Trajectory, read_trajectory
+from gtm_core.io.formats.trajectories import Trajectory, read_trajectory
+from gtm_core.io.results.drawing import check_figure_name, plot_trajectories
 from gtm_core.log import logger
 
 

@@ -9,14 +9,14 @@ import numpy as np
 from gtm_core.cli.options import chosen_topics, parameter_values
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.geometry import Array, inverse
-from gtm_core.io import replay
-from gtm_core.io.camera_input import CameraInput
 from gtm_core.io.files import reading
-from gtm_core.io.inputs import ScanInput, SensorInput
-from gtm_core.io.run_folder import RunFolder
-from gtm_core.io.source import Source
-from gtm_core.io.sources import open_source
-from gtm_core.io.topics import Roles, camera_roles, scan_roles
+from gtm_core.io.recordings import replay
+from gtm_core.io.recordings.opening import open_source
+from gtm_core.io.recordings.source import Source
+from gtm_core.io.recordings.topics import Roles, camera_roles, scan_roles
+from gtm_core.io.results.run_folder import RunFolder
+from gtm_core.io.sensors.camera_input import CameraInput
+from gtm_core.io.sensors.inputs import ScanInput, SensorInput
 from gtm_core.log import logger, progress, warn_throttled
 from gtm_core.pipelines.odometry import Odometry
 from gtm_core.pipelines.pipeline import Estimate, Report, State

@@ -40,7 +40,7 @@ def parameter_values(arguments: argparse.Namespace, node: str) -> dict[str, Any]
     """The file's values, overridden by the options given."""
     values = {}
     if arguments.params_file:
-        from gtm_core.io.parameter_files import read_parameters
+        from gtm_core.io.formats.parameters import read_parameters
 
         values = read_parameters(arguments.params_file, node)
     return values | {name: value for name, value in vars(arguments).items() if value is not None}

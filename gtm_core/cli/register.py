@@ -7,11 +7,11 @@ from dataclasses import asdict
 import numpy as np
 
 from gtm_core.cli.options import parameter_values
-from gtm_core.drawing import check_figure_name, plot_registration
 from gtm_core.errors import NoResultError
 from gtm_core.geometry import apply
-from gtm_core.io.cloud_files import check_writable, read_points, write_points
 from gtm_core.io.files import protect_inputs
+from gtm_core.io.formats.clouds import check_writable, read_points, write_points
+from gtm_core.io.results.drawing import check_figure_name, plot_registration
 from gtm_core.pipelines.lidar import registration
 from gtm_core.settings import RegistrationParameters
 

@@ -18,7 +18,7 @@ from gtm_core.io.files import (
     protect_inputs,
     reading,
 )
-from gtm_core.io.images import ImageDecoder, read_image
+from gtm_core.io.sensors.images import ImageDecoder, read_image
 from gtm_core.log import logger, progress
 from gtm_core.pipelines.panorama.photo import COARSE, FINE, Photo, as_colour, describe_photo
 from gtm_core.settings import LensParameters, StitchParameters
@@ -45,7 +45,7 @@ def stitch(arguments: argparse.Namespace) -> None:
         files = _photo_files(paths)
         protect_inputs([out, *outputs], [*paths, *files])
         layout = _from_photos(files, parameters, skipped)
-    from gtm_core.io.panorama_folder import save_panorama
+    from gtm_core.io.results.panorama_folder import save_panorama
 
     if not layout.focal_observable:
         logger.warning("the views differ too little to show the focal length; it is only a guess")
@@ -131,7 +131,7 @@ def _photo(file: Path, pixels: float, count: int) -> Photo | str:
 def _from_stream(
     path: Path, parameters: StitchParameters, lens: LensParameters, chosen: dict[str, str]
 ) -> "Layout":
-    from gtm_core.io.colour_input import source_frames, video_frames
+    from gtm_core.io.sensors.colour_input import source_frames, video_frames
     from gtm_core.pipelines.panorama.placing import warn_of_parallax
     from gtm_core.pipelines.panorama.tracker import PanoramaTracker
     from gtm_core.pipelines.pipeline import State

@@ -5,8 +5,8 @@ import pytest
 from helpers import assert_close, poses_in, true_poses
 
 from gtm_core.geometry import apply, inverse
-from gtm_core.io.cloud_files import read_points
-from gtm_core.io.trajectories import read_trajectory
+from gtm_core.io.formats.clouds import read_points
+from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.scene.street import T_BASE_CAMERA, T_BASE_LIDAR
 
 T_CAMERA_LIDAR = inverse(T_BASE_CAMERA) @ T_BASE_LIDAR

@@ -23,10 +23,10 @@ from rosbags.highlevel import AnyReader
 
 from gtm_core.cli.main import main
 from gtm_core.io import messages
-from gtm_core.io.cloud_files import read_points
-from gtm_core.io.images import ImageDecoder
-from gtm_core.io.sources import open_source
-from gtm_core.io.trajectories import read_trajectory
+from gtm_core.io.formats.clouds import read_points
+from gtm_core.io.formats.trajectories import read_trajectory
+from gtm_core.io.recordings.opening import open_source
+from gtm_core.io.sensors.images import ImageDecoder
 
 
 @pytest.fixture(scope="module")
@@ -224,7 +224,7 @@ def test_what_is_no_bag_or_has_no_usable_frame(refused, short, tmp_path):
 def test_memory_does_not_grow_with_the_bag(short, tmp_path, kind):
     scan = next(message for topic, _, message in entries_of(short) if topic == "/points")
     program = (
-        "import sys, pathlib; from gtm_core.io.sources import open_source\n"
+        "import sys, pathlib; from gtm_core.io.recordings.opening import open_source\n"
         "records = open_source(pathlib.Path(sys.argv[1])).records({'/points'})\n"
         "assert all(each.message() for each in records)\n"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"

@@ -9,9 +9,9 @@ import pytest
 from gtm_core.errors import InputError
 from gtm_core.geometry import rotation_from_vector
 from gtm_core.io import messages
-from gtm_core.io.calibration import Calibration, calibration_message, read_calibration
-from gtm_core.io.camera_input import CameraInput
-from gtm_core.io.images import image_message
+from gtm_core.io.formats.calibration import Calibration, calibration_message, read_calibration
+from gtm_core.io.sensors.camera_input import CameraInput
+from gtm_core.io.sensors.images import image_message
 from gtm_core.settings import CameraParameters
 
 SIZE, K = (640, 480), np.array([[400.0, 0, 325], [0, 410, 235], [0, 0, 1]])

@@ -5,8 +5,8 @@ import pytest
 
 from gtm_core.errors import InputError
 from gtm_core.io import messages
-from gtm_core.io.cloud_files import read_points, write_points
-from gtm_core.io.clouds import (
+from gtm_core.io.formats.clouds import read_points, write_points
+from gtm_core.io.sensors.clouds import (
     FIELD_TYPES,
     as_records,
     cloud_message,

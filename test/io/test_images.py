@@ -6,7 +6,7 @@ import pytest
 
 from gtm_core.errors import InputError
 from gtm_core.io import messages
-from gtm_core.io.images import ImageDecoder, image_message
+from gtm_core.io.sensors.images import ImageDecoder, image_message
 
 HEADER = messages.header(0, "camera")
 BGR = cv2.resize(np.random.default_rng(0).integers(30, 230, (3, 4, 3), np.uint8), (96, 64))

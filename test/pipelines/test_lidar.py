@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from gtm_core.errors import InputError
 from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import apply, exp, inverse, log, transform
-from gtm_core.io.cloud_files import read_points
+from gtm_core.io.formats.clouds import read_points
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.lidar.surface import NORMAL, THICKNESS, Surface

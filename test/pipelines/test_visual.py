@@ -6,7 +6,7 @@ from helpers import assert_close, degrees_between, metres_between, relative
 
 from gtm_core.frames import SECOND, CameraFrame
 from gtm_core.geometry import exp, inverse, rotation_from_vector, transform
-from gtm_core.io.images import as_grey
+from gtm_core.io.sensors.images import as_grey
 from gtm_core.pipelines.pipeline import State
 from gtm_core.pipelines.visual.odometry import VisualOdometry
 from gtm_core.scene.street import BASELINE, CAMERA, T_BASE_CAMERA, Street, drive

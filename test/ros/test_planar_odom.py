@@ -11,7 +11,7 @@ from ros_harness import BEST_EFFORT, LATCHED, command, native, pose_of, recorded
 
 from gtm_core.geometry import inverse, rotation_from_vector, transform
 from gtm_core.io import messages
-from gtm_core.io.images import ImageDecoder
+from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene.street import CAMERA, T_BASE_CAMERA
 from gtm_core.settings import GROUPS, VisualParameters

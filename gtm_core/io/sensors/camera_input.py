@@ -6,12 +6,12 @@ from pathlib import Path
 from gtm_core.errors import InputError
 from gtm_core.frames import SECOND, CameraFrame
 from gtm_core.geometry import Array, transform
-from gtm_core.io.calibration import Calibration, calibration_from_message, read_calibration
-from gtm_core.io.images import ImageDecoder
-from gtm_core.io.inputs import Capture, SensorInput
+from gtm_core.io.formats.calibration import Calibration, calibration_from_message, read_calibration
 from gtm_core.io.messages import Message, stamp_of
-from gtm_core.io.rectification import Rectifier, is_rectified, rectifier
-from gtm_core.io.wheels import WheelHistory
+from gtm_core.io.sensors.images import ImageDecoder
+from gtm_core.io.sensors.inputs import Capture, SensorInput
+from gtm_core.io.sensors.rectification import Rectifier, is_rectified, rectifier
+from gtm_core.io.sensors.wheels import WheelHistory
 from gtm_core.settings import CameraParameters
 
 _WAITING = 8  # images kept while their other parts are on the way

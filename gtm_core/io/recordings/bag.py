@@ -8,9 +8,15 @@ from pathlib import Path
 
 from gtm_core.errors import InputError
 from gtm_core.io import messages
-from gtm_core.io.bag_files import LARGEST_RECORD, BagFile, McapFile, Ros1File, SqliteFile
 from gtm_core.io.files import BAG_SUFFIXES, files_in, reading
-from gtm_core.io.source import Record, Source, Topic
+from gtm_core.io.recordings.bag_storage import (
+    LARGEST_RECORD,
+    BagFile,
+    McapFile,
+    Ros1File,
+    SqliteFile,
+)
+from gtm_core.io.recordings.source import Record, Source, Topic
 from gtm_core.log import logger
 
 _READERS: dict[str, Callable[[Path], BagFile]] = {

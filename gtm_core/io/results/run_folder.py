@@ -9,10 +9,10 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from gtm_core.drawing import plot_trajectories
 from gtm_core.geometry import Array
 from gtm_core.io.files import protect_inputs, reading, replacing
-from gtm_core.io.trajectories import kitti_row, seconds_text, tum_row
+from gtm_core.io.formats.trajectories import kitti_row, seconds_text, tum_row
+from gtm_core.io.results.drawing import plot_trajectories
 from gtm_core.pipelines.pipeline import Estimate, State
 
 _TABLES = ("poses_kitti.txt", "poses_tum.txt", "frames.csv")

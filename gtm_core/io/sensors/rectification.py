@@ -9,7 +9,7 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array
-from gtm_core.io.calibration import Calibration
+from gtm_core.io.formats.calibration import Calibration
 
 _LARGEST_SIDE = 32766  # of cv2.remap
 

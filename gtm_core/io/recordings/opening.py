@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from gtm_core.errors import InputError
-from gtm_core.io import kitti
-from gtm_core.io.bags import Bag
 from gtm_core.io.files import BAG_SUFFIXES, files_in, reading
-from gtm_core.io.folders import open_plain_folder
-from gtm_core.io.source import Source
+from gtm_core.io.recordings import kitti
+from gtm_core.io.recordings.bag import Bag
+from gtm_core.io.recordings.folders import open_plain_folder
+from gtm_core.io.recordings.source import Source
 
 
 def is_bag(path: Path) -> bool:

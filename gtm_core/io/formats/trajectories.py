@@ -8,7 +8,7 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.frames import SECOND
 from gtm_core.geometry import Array, quaternion_from_rotation, rotation_from_quaternion, transform
-from gtm_core.io.text import read_table
+from gtm_core.io.formats.text import read_table
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def tum_row(stamp: int, pose: Array) -> str:
 def read_trajectory(path: Path) -> Trajectory:
     """A pose file, the output folder of a run, or a KITTI raw drive with its OXTS records."""
     if (path / "oxts").is_dir():
-        from gtm_core.io.kitti import raw_ground_truth
+        from gtm_core.io.recordings.kitti import raw_ground_truth
 
         seconds, poses = raw_ground_truth(path)
         return Trajectory(poses, seconds)

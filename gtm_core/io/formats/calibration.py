@@ -11,8 +11,8 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array
 from gtm_core.io import messages
 from gtm_core.io.files import reading
+from gtm_core.io.formats.text import read_labelled, read_yaml
 from gtm_core.io.messages import Message
-from gtm_core.io.text import read_labelled, read_yaml
 
 _FISHEYE = ("equidistant", "fisheye", "equi")
 _RADIAL = ("", "none", "plumb_bob", "rational_polynomial", "radtan", "radial-tangential")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gtm_core.io.files import reading
-from gtm_core.io.text import read_yaml
+from gtm_core.io.formats.text import read_yaml
 from gtm_core.parameters import definitions_of, reject_unknown
 from gtm_core.settings import GROUPS
 

@@ -9,16 +9,16 @@ import cv2
 
 from gtm_core.errors import MAX_PIXELS, InputError, check_size
 from gtm_core.frames import ColourFrame
-from gtm_core.io import replay
-from gtm_core.io.calibration import calibration_from_message, read_calibration
 from gtm_core.io.files import reading
-from gtm_core.io.images import ImageDecoder
-from gtm_core.io.inputs import Capture, SensorInput
+from gtm_core.io.formats.calibration import calibration_from_message, read_calibration
+from gtm_core.io.formats.trajectories import seconds_text
 from gtm_core.io.messages import Message
-from gtm_core.io.rectification import is_rectified, rectifier
-from gtm_core.io.sources import open_source
-from gtm_core.io.topics import Roles, camera_roles
-from gtm_core.io.trajectories import seconds_text
+from gtm_core.io.recordings import replay
+from gtm_core.io.recordings.opening import open_source
+from gtm_core.io.recordings.topics import Roles, camera_roles
+from gtm_core.io.sensors.images import ImageDecoder
+from gtm_core.io.sensors.inputs import Capture, SensorInput
+from gtm_core.io.sensors.rectification import is_rectified, rectifier
 from gtm_core.log import warn_throttled
 from gtm_core.settings import LensParameters, MountParameters
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from gtm_core.errors import InputError
-from gtm_core.io.inputs import Capture, SensorInput
 from gtm_core.io.messages import Message
-from gtm_core.io.source import Source
-from gtm_core.io.topics import Roles
+from gtm_core.io.recordings.source import Source
+from gtm_core.io.recordings.topics import Roles
+from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.log import warn_throttled
 
 _LOOK_AHEAD = {"/tf_static": 100, "/tf": 100, "camera_info": 1, "right/camera_info": 1}

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from gtm_core.errors import InputError
 from gtm_core.io import messages
-from gtm_core.io.mounts import WORLD_FRAMES
-from gtm_core.io.source import Record, Source
-from gtm_core.io.topics import Roles
+from gtm_core.io.recordings.source import Record, Source
+from gtm_core.io.recordings.topics import Roles
+from gtm_core.io.sensors.mounts import WORLD_FRAMES
 from gtm_core.log import warn_throttled
 
 

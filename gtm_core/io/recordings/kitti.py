@@ -9,9 +9,10 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.frames import R_BASE_OPTICAL, SECOND
 from gtm_core.geometry import Array, inverse, orthonormalised, rotation_from_vector, transform
-from gtm_core.io.calibration import read_calibration
 from gtm_core.io.files import IMAGE_SUFFIXES, files_in
-from gtm_core.io.folders import (
+from gtm_core.io.formats.calibration import read_calibration
+from gtm_core.io.formats.text import read_labelled, read_table, read_text
+from gtm_core.io.recordings.folders import (
     Folder,
     camera_tracks,
     mount_track,
@@ -19,7 +20,6 @@ from gtm_core.io.folders import (
     scan_track,
     stamps_for,
 )
-from gtm_core.io.text import read_labelled, read_table, read_text
 from gtm_core.log import logger
 
 CAMERA_HEIGHT = 1.65  # as KITTI's drawing of its car gives it

@@ -1,0 +1,1 @@
+"""A folder, bag or video to topics."""
