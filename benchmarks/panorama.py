@@ -15,7 +15,7 @@ from gtm_core import estimate_rotation_and_focal
 from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array, rotation_angle
 from gtm_core.io.files import IMAGE_SUFFIXES, files_in
-from gtm_core.io.sensors.images import write_image
+from gtm_core.io.formats.images import write_image
 from gtm_core.scene.simulations import turning_matches
 from gtm_core.scene.sphere import exposed, hand_held, ring_errors, view_of_sphere
 

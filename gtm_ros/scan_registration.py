@@ -9,7 +9,8 @@ from gtm_core.errors import InputError
 from gtm_core.frames import Scan
 from gtm_core.geometry import Array, apply
 from gtm_core.io.files import reading
-from gtm_core.io.sensors.clouds import cloud_records, points_and_times
+from gtm_core.io.formats.points import points_and_times
+from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.inputs import Capture, ScanInput
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.pipelines.lidar.registration import register

@@ -24,13 +24,15 @@ from sensor_msgs.msg import Image
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.evaluation import drift, travelled
 from gtm_core.geometry import Array, inverse
-from gtm_core.io.formats.trajectories import read_trajectory, tum_row
+from gtm_core.io.formats.images import write_image
+from gtm_core.io.formats.points import points_and_times
+from gtm_core.io.formats.trajectories import tum_row
 from gtm_core.io.messages import stamp_of, to_transform
-from gtm_core.io.recordings.opening import open_source
+from gtm_core.io.recordings.opening import open_source, open_trajectory
 from gtm_core.io.recordings.topics import node_roles, scan_roles
 from gtm_core.io.results.drawing import plot_registration, plot_trajectories
-from gtm_core.io.sensors.clouds import cloud_records, points_and_times
-from gtm_core.io.sensors.images import ImageDecoder, write_image
+from gtm_core.io.sensors.clouds import cloud_records
+from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.mounts import TransformTree
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import State
@@ -99,7 +101,7 @@ def true_poses(path: Path) -> Array | None:
     for message in source.first_messages("/tf_static"):
         tree.add(message)
     mount = tree.lookup("base_link", source.pose_frame or "camera_left")
-    poses = read_trajectory(path if found.is_dir() else found).poses
+    poses = open_trajectory(path if found.is_dir() else found).poses
     return None if mount is None else mount @ inverse(poses[0]) @ poses @ inverse(mount)
 
 

@@ -11,6 +11,7 @@ from gtm_core.evaluation import drift, travelled
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.files import protect_inputs
 from gtm_core.io.formats.trajectories import Trajectory, read_trajectory
+from gtm_core.io.recordings.opening import open_trajectory
 from gtm_core.io.results.drawing import check_figure_name, plot_trajectories
 from gtm_core.log import logger
 
@@ -23,7 +24,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
         if arguments.estimate.is_dir()
         else arguments.estimate
     )
-    estimate, truth = _paired(read_trajectory(path), read_trajectory(arguments.truth), path)
+    estimate, truth = _paired(read_trajectory(path), open_trajectory(arguments.truth), path)
     plot = arguments.plot or path.with_name(f"{path.stem}_eval.png")
     check_figure_name(plot)
     protect_inputs([plot], [path, arguments.truth])

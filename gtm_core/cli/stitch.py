@@ -18,7 +18,8 @@ from gtm_core.io.files import (
     protect_inputs,
     reading,
 )
-from gtm_core.io.sensors.images import ImageDecoder, read_image
+from gtm_core.io.formats.images import read_image
+from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.log import logger, progress
 from gtm_core.pipelines.panorama.photo import COARSE, FINE, Photo, as_colour, describe_photo
 from gtm_core.settings import LensParameters, StitchParameters
@@ -131,7 +132,7 @@ def _photo(file: Path, pixels: float, count: int) -> Photo | str:
 def _from_stream(
     path: Path, parameters: StitchParameters, lens: LensParameters, chosen: dict[str, str]
 ) -> "Layout":
-    from gtm_core.io.sensors.colour_input import source_frames, video_frames
+    from gtm_core.io.recordings.colour_frames import source_frames, video_frames
     from gtm_core.pipelines.panorama.placing import warn_of_parallax
     from gtm_core.pipelines.panorama.tracker import PanoramaTracker
     from gtm_core.pipelines.pipeline import State

@@ -7,8 +7,9 @@ import numpy as np
 from gtm_core.evaluation import travelled
 from gtm_core.frames import Pinhole
 from gtm_core.geometry import inverse, rotation_from_vector, transform
+from gtm_core.io.formats.images import write_image
 from gtm_core.io.formats.trajectories import kitti_row
-from gtm_core.io.sensors.images import as_grey, write_image
+from gtm_core.io.sensors.images import as_grey
 from gtm_core.log import progress
 from gtm_core.scene.street import (
     BASELINE,

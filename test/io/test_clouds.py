@@ -6,13 +6,8 @@ import pytest
 from gtm_core.errors import InputError
 from gtm_core.io import messages
 from gtm_core.io.formats.clouds import read_points, write_points
-from gtm_core.io.sensors.clouds import (
-    FIELD_TYPES,
-    as_records,
-    cloud_message,
-    cloud_records,
-    points_and_times,
-)
+from gtm_core.io.formats.points import as_records, points_and_times
+from gtm_core.io.sensors.clouds import FIELD_TYPES, cloud_message, cloud_records
 
 POINTS = np.random.default_rng(0).integers(-4000, 4000, (60, 3)) / 64
 STAMP = 1_700_000_000 * 10**9

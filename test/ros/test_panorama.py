@@ -8,7 +8,8 @@ from helpers import degrees_between
 from ros_harness import LATCHED, native, recorded
 
 from gtm_core.io import messages
-from gtm_core.io.formats.calibration import Calibration, calibration_message
+from gtm_core.io.formats.calibration import Calibration
+from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene.sequence import TURNING_CAMERA, TURNING_SIZE, turning_pose
 

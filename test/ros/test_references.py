@@ -6,7 +6,8 @@ from ros_harness import native
 
 from gtm_core.geometry import exp, quaternion_from_rotation
 from gtm_core.io import messages
-from gtm_core.io.sensors.clouds import cloud_message, cloud_records, points_and_times
+from gtm_core.io.formats.points import points_and_times
+from gtm_core.io.sensors.clouds import cloud_message, cloud_records
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.mounts import TransformTree, parse_mount
 from gtm_ros.conversions import to_cloud, to_header

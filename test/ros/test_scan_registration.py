@@ -6,7 +6,8 @@ from ros_harness import pose_of, recorded, ros_type
 
 from gtm_core.geometry import inverse
 from gtm_core.io import messages
-from gtm_core.io.sensors.clouds import cloud_records, points_and_times
+from gtm_core.io.formats.points import points_and_times
+from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene.street import T_BASE_CAMERA, T_BASE_LIDAR
 

@@ -1,4 +1,4 @@
-"""A camera's calibration, from a CameraInfo message or a file."""
+"""A camera's calibration, and the files that hold one."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,10 +9,8 @@ from numpy.typing import ArrayLike
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
-from gtm_core.io import messages
 from gtm_core.io.files import reading
 from gtm_core.io.formats.text import read_labelled, read_yaml
-from gtm_core.io.messages import Message
 
 _FISHEYE = ("equidistant", "fisheye", "equi")
 _RADIAL = ("", "none", "plumb_bob", "rational_polynomial", "radtan", "radial-tangential")
@@ -40,7 +38,7 @@ class Calibration:
         model: str = "",
     ) -> "Calibration":
         """Check the matrices, and fill in those left empty or zero from the others."""
-        k, r, p = _matrix("K", k, 3), _matrix("R", r, 3), _matrix("P", p, 4)
+        k, r, p = checked_matrix("K", k, 3), checked_matrix("R", r, 3), checked_matrix("P", p, 4)
         d, model = np.asarray(d, float).ravel(), model.lower()
         if not _has_focal(k) and not _has_focal(p):
             raise InputError(
@@ -79,7 +77,7 @@ class Calibration:
         return np.array([(x - cx * z) / fx, (y - cy * z) / fy, z])
 
 
-def _matrix(name: str, values: ArrayLike, columns: int) -> Array:
+def checked_matrix(name: str, values: ArrayLike, columns: int) -> Array:
     flat = np.asarray(values, float).ravel()
     if flat.size not in (0, 3 * columns) or not (np.abs(flat) < 1e9).all():
         raise InputError(f"{name} must hold {3 * columns} finite numbers; check the calibration")
@@ -88,44 +86,6 @@ def _matrix(name: str, values: ArrayLike, columns: int) -> Array:
 
 def _has_focal(matrix: Array) -> bool:
     return bool(min(matrix[0, 0], matrix[1, 1]) > 1e-3)
-
-
-def calibration_from_message(info: Message) -> Calibration:
-    roi, bin_x, bin_y = info.roi, max(info.binning_x, 1), max(info.binning_y, 1)
-    crop = np.array(
-        [
-            [1 / bin_x, 0, (0.5 - roi.x_offset) / bin_x - 0.5],
-            [0, 1 / bin_y, (0.5 - roi.y_offset) / bin_y - 0.5],
-            [0, 0, 1],
-        ]
-    )
-    size = (roi.width or info.width) // bin_x, (roi.height or info.height) // bin_y
-    k, p = crop @ _matrix("K", info.k, 3), crop @ _matrix("P", info.p, 4)
-    return Calibration.of(size, k, info.d, info.r, p, info.distortion_model)
-
-
-def calibration_message(header: Message, calibration: Calibration) -> Message:
-    if calibration.fisheye:
-        model, count = "equidistant", 4
-    elif len(calibration.d) > 5:
-        model, count = "rational_polynomial", max(8, len(calibration.d))
-    else:
-        model, count = "plumb_bob", 5
-    whole = {"x_offset": 0, "y_offset": 0, "height": 0, "width": 0, "do_rectify": False}
-    return messages.make(
-        messages.CAMERA_INFO,
-        header=header,
-        width=calibration.size[0],
-        height=calibration.size[1],
-        distortion_model=model,
-        d=np.array([*calibration.d, *[0.0] * count][:count]),
-        k=np.array(calibration.k),
-        r=np.array(calibration.r),
-        p=np.array(calibration.p),
-        binning_x=0,
-        binning_y=0,
-        roi=messages.make("sensor_msgs/msg/RegionOfInterest", **whole),
-    )
 
 
 def read_calibration(path: Path, camera: int | None = None) -> Calibration:

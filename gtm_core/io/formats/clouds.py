@@ -14,8 +14,8 @@ import numpy as np
 from gtm_core.errors import MAX_POINTS, InputError, check_size
 from gtm_core.geometry import Array
 from gtm_core.io.files import reading, replacing
+from gtm_core.io.formats.points import as_records, points_and_times
 from gtm_core.io.formats.text import open_text, read_table
-from gtm_core.io.sensors.clouds import as_records, points_and_times
 from gtm_core.jit import jit
 
 _TEXT_SUFFIXES = {".xyz", ".csv", ".txt", ".pts", ".asc", ".tsv"}

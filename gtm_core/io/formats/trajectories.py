@@ -31,12 +31,7 @@ def tum_row(stamp: int, pose: Array) -> str:
 
 
 def read_trajectory(path: Path) -> Trajectory:
-    """A pose file, the output folder of a run, or a KITTI raw drive with its OXTS records."""
-    if (path / "oxts").is_dir():
-        from gtm_core.io.recordings.kitti import raw_ground_truth
-
-        seconds, poses = raw_ground_truth(path)
-        return Trajectory(poses, seconds)
+    """A pose file, or the output folder of a run."""
     if path.is_dir():
         path = path / "poses_tum.txt"
     table = read_table(path, 8)

@@ -13,13 +13,16 @@ from gtm_core.frames import SECOND
 from gtm_core.geometry import Array
 from gtm_core.io import messages
 from gtm_core.io.files import IMAGE_SUFFIXES, files_in, reading
-from gtm_core.io.formats.calibration import Calibration, calibration_message, read_calibration
+from gtm_core.io.formats.calibration import Calibration, read_calibration
 from gtm_core.io.formats.clouds import CLOUD_SUFFIXES, read_records
+from gtm_core.io.formats.images import read_image
+from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.formats.text import read_table
 from gtm_core.io.messages import Message
 from gtm_core.io.recordings.source import Record, Source, Topic
-from gtm_core.io.sensors.clouds import cloud_message, points_and_times
-from gtm_core.io.sensors.images import image_message, read_image
+from gtm_core.io.sensors.camera_info import calibration_message
+from gtm_core.io.sensors.clouds import cloud_message
+from gtm_core.io.sensors.images import image_message
 from gtm_core.log import logger
 
 _DEFAULT_PERIOD = SECOND // 10

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from gtm_core.errors import InputError
 from gtm_core.io.files import BAG_SUFFIXES, files_in, reading
+from gtm_core.io.formats.trajectories import Trajectory, read_trajectory
 from gtm_core.io.recordings import kitti
 from gtm_core.io.recordings.bag import Bag
 from gtm_core.io.recordings.folders import open_plain_folder
@@ -30,3 +31,11 @@ def open_source(path: Path) -> Source:
     if path.name == "metadata.yaml":
         return open_source(path.parent)
     raise InputError(f"{path}: not a bag (.mcap, .db3, .bag) or a folder; give one of those")
+
+
+def open_trajectory(path: Path) -> Trajectory:
+    """A file or folder of poses, or a KITTI raw drive with its OXTS records."""
+    if (path / "oxts").is_dir():
+        seconds, poses = kitti.raw_ground_truth(path)
+        return Trajectory(poses, seconds)
+    return read_trajectory(path)

@@ -6,8 +6,8 @@ from contextlib import suppress
 
 from gtm_core.errors import InputError
 from gtm_core.io import messages
-from gtm_core.io.formats.calibration import calibration_from_message
 from gtm_core.io.recordings.source import Source
+from gtm_core.io.sensors.camera_info import calibration_from_message
 from gtm_core.settings import ROLES, topic_option
 
 Roles = dict[str, str]  # the node's name for a topic -> the source's

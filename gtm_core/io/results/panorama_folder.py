@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from gtm_core.io.files import replacing
-from gtm_core.io.sensors.images import write_image
+from gtm_core.io.formats.images import write_image
 from gtm_core.pipelines.panorama.adjustment import Layout, levelled
 from gtm_core.pipelines.panorama.compositing import composite
 from gtm_core.settings import StitchParameters

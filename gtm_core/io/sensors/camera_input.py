@@ -6,8 +6,9 @@ from pathlib import Path
 from gtm_core.errors import InputError
 from gtm_core.frames import SECOND, CameraFrame
 from gtm_core.geometry import Array, transform
-from gtm_core.io.formats.calibration import Calibration, calibration_from_message, read_calibration
+from gtm_core.io.formats.calibration import Calibration, read_calibration
 from gtm_core.io.messages import Message, stamp_of
+from gtm_core.io.sensors.camera_info import calibration_from_message
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.io.sensors.rectification import Rectifier, is_rectified, rectifier

@@ -11,8 +11,9 @@ from typing import Generic, TypeVar
 
 from gtm_core.frames import Frame, Scan
 from gtm_core.geometry import Array
+from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.messages import Message, frame_name, stamp_of
-from gtm_core.io.sensors.clouds import cloud_records, points_and_times
+from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.mounts import WORLD_FRAMES, TransformTree, parse_mount
 from gtm_core.settings import MountParameters
 

@@ -1,0 +1,48 @@
+"""A cloud's structured array, reduced to usable points and times."""
+
+import numpy as np
+
+from gtm_core.errors import InputError
+from gtm_core.frames import SECOND
+from gtm_core.geometry import Array
+
+TIME_FIELDS = ("t", "time", "timestamp", "time_stamp", "offset_time")
+_FARTHEST = 1e9
+_SHORTEST_SWEEP, _LONGEST_SWEEP = 2e-3, 2.0
+
+
+def points_and_times(records: Array, stamp: int = 0) -> tuple[Array, Array | None]:
+    """The finite points away from the origin, and their seconds after the stamp if usable."""
+    names = {name.lower(): name for name in records.dtype.names or ()}
+    if not {"x", "y", "z"} <= set(names):
+        raise InputError("the cloud has no numeric fields x, y and z; add them")
+    points = np.empty((len(records), 3))
+    usable, away = np.ones(len(records), bool), np.zeros(len(records), bool)
+    with np.errstate(invalid="ignore"):
+        for axis, name in enumerate("xyz"):
+            points[:, axis] = column = records[names[name]]
+            usable &= (column > -_FARTHEST) & (column < _FARTHEST)
+            away |= column != 0
+    usable &= away
+    if not usable.any():
+        raise InputError(f"none of the cloud's {len(records)} points is usable; check the sensor")
+    kept = slice(None) if usable.all() else usable
+    field = next((names[name] for name in TIME_FIELDS if name in names), None)
+    return points[kept], _seconds(records[field][kept], stamp) if field else None
+
+
+def _seconds(times: Array, stamp: int) -> Array | None:
+    if not np.isfinite(times).all():
+        return None
+    first, span = float(times.min()), float(times.max()) - float(times.min())
+    for unit in 1.0, 1e-3, 1e-6, 1e-9:  # a sweep's length fits only one of them
+        if _SHORTEST_SWEEP < span * unit <= _LONGEST_SWEEP:
+            starts = first * unit, first * unit - stamp / SECOND  # relative, or absolute
+            start = next((each for each in starts if abs(each) <= 2 * span * unit), 0.0)
+            return (times.astype(np.float64) - first) * unit + start
+    return None
+
+
+def as_records(points: Array) -> Array:
+    """N x 3 points as a structured array of the same precision."""
+    return np.ascontiguousarray(points).view([(name, points.dtype) for name in "xyz"]).ravel()
