@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 from gtm_core.errors import InputError
+from gtm_core.estimators.defaults import PLANAR_THRESHOLD
 from gtm_core.parameters import Parameters, parameter
-
-METHODS = ("certified", "direct")
-PLANAR_THRESHOLD = 5e-3
+from gtm_core.search.methods import METHODS
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 
-from gtm_core.cli.options import chosen_topics
 from gtm_core.errors import InputError
 from gtm_core.frames import SECOND
 from gtm_core.io import messages
@@ -35,12 +34,12 @@ _PATIENCE = 10.0  # seconds to wait for one frame's status
 _LOOP_PAUSE = 0.1
 
 
-def play(arguments: argparse.Namespace) -> None:
+def play(arguments: argparse.Namespace, chosen: Roles) -> None:
     if not arguments.rate > 0 or not 0 <= arguments.start < math.inf:
         raise InputError("--rate must be above zero, and --start zero or more seconds")
     source = open_source(arguments.source)
     node = arguments.node
-    roles = node_roles(source, node, chosen_topics(arguments)) if node else known_topics(source)
+    roles = node_roles(source, node, chosen) if node else known_topics(source)
     start_ros(["play", *arguments.ros_arguments])
     try:
         with suppress(KeyboardInterrupt):  # the usual way to end a loop or a launch

@@ -1,5 +1,6 @@
 """The files around the code stay in step with it."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -34,6 +35,29 @@ def test_presets_hold_valid_parameters(name, node):
 
 def test_one_version():
     assert ElementTree.parse(ROOT / "package.xml").findtext("version") == gtm_core.__version__
+
+
+LAYERS = (
+    "gtm_core/cli",
+    "gtm_ros",
+    "gtm_core/scene",
+    "gtm_core/io/results",
+    "gtm_core/io/recordings",
+    "gtm_core/io/sensors",
+    "gtm_core/io/formats",
+    "gtm_core/pipelines",
+    "gtm_core/settings",
+    "gtm_core/estimators",
+    "gtm_core/search",
+)
+
+
+@pytest.mark.parametrize("layer", LAYERS[1:])
+def test_imports_run_down_the_layers(layer):
+    above = "|".join(LAYERS[: LAYERS.index(layer)]).replace("/", r"\.")
+    files = [*ROOT.glob(f"{layer}.py"), *ROOT.glob(f"{layer}/**/*.py")]
+    assert files
+    assert not [file for file in files if re.search(rf"(from|import) ({above})", file.read_text())]
 
 
 def test_the_core_imports_no_ros():

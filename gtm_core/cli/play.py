@@ -3,6 +3,7 @@
 import argparse
 import importlib
 
+from gtm_core.cli.options import chosen_topics
 from gtm_core.errors import InputError
 
 
@@ -13,4 +14,4 @@ def play(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"playing needs ROS 2 and the built gtm_ros package ({error}); source both first"
         ) from None
-    player.play(arguments)
+    player.play(arguments, chosen_topics(arguments))

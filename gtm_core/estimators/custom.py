@@ -11,15 +11,8 @@ from gtm_core.errors import MAX_MATCHES, InputError, check_size
 from gtm_core.estimators.matches import as_domain, stands_out
 from gtm_core.geometry import Array
 from gtm_core.interval import Interval, as_interval, linear_form, variable
-from gtm_core.search.engine import (
-    TIME_LIMIT,
-    TOLERANCE,
-    Certificate,
-    Limits,
-    Method,
-    check_options,
-    search,
-)
+from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options, search
+from gtm_core.search.methods import Method
 from gtm_core.search.problem import (
     CENTRE,
     HALF,

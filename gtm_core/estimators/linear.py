@@ -8,15 +8,8 @@ from numpy.typing import ArrayLike
 from gtm_core.errors import InputError
 from gtm_core.estimators.matches import as_domain, as_numbers, spread_mask, stands_out, usable_rows
 from gtm_core.geometry import Array
-from gtm_core.search.engine import (
-    TIME_LIMIT,
-    TOLERANCE,
-    Certificate,
-    Limits,
-    Method,
-    check_options,
-    search,
-)
+from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options, search
+from gtm_core.search.methods import Method
 from gtm_core.search.problem import (
     CENTRE,
     HALF,

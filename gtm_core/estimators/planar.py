@@ -7,18 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gtm_core.estimators import epipolar
+from gtm_core.estimators.defaults import PLANAR_THRESHOLD
 from gtm_core.estimators.matches import spread_mask, usable_matches
 from gtm_core.estimators.planar_problem import planar_residuals, planar_terms, search_planar
 from gtm_core.geometry import Array
-from gtm_core.search.engine import (
-    TIME_LIMIT,
-    TOLERANCE,
-    Certificate,
-    Limits,
-    Method,
-    check_options,
-)
-from gtm_core.settings import PLANAR_THRESHOLD
+from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options
+from gtm_core.search.methods import Method
 
 _AHEAD = math.cos(math.radians(5))
 _FULL_VOTE = 3e-3  # a match with less parallax has less say in the direction of travel

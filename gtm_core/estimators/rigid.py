@@ -14,15 +14,8 @@ from gtm_core.estimators.length_agreement import agreeing_core, agreeing_matches
 from gtm_core.estimators.matches import spread_mask, usable_matches
 from gtm_core.estimators.rigid_problem import Residual, rigid_problem, rigid_residuals, rigid_terms
 from gtm_core.geometry import Array, apply
-from gtm_core.search.engine import (
-    TIME_LIMIT,
-    TOLERANCE,
-    Certificate,
-    Limits,
-    Method,
-    check_options,
-    search,
-)
+from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options, search
+from gtm_core.search.methods import Method
 
 _SEARCHED = 300
 _BEST = 1000  # of the matches that fit a translation, which go on to fix the rotation

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.search.engine import Method
+from gtm_core.search.methods import Method
 from gtm_core.search.problem import (
     CENTRE,
     HALF,

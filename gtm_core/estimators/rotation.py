@@ -11,14 +11,8 @@ from gtm_core.estimators.matches import spread_mask, usable_matches
 from gtm_core.estimators.rotation_problem import search_rotation
 from gtm_core.geometry import Array, rotation_from_vector
 from gtm_core.jit import jit
-from gtm_core.search.engine import (
-    TIME_LIMIT,
-    TOLERANCE,
-    Certificate,
-    Limits,
-    Method,
-    check_options,
-)
+from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options
+from gtm_core.search.methods import Method
 
 _OBSERVABLE = 0.1  # the relative deviation of a focal length that still counts as measured
 _USUAL_FOCAL = 2.0  # in half diagonals

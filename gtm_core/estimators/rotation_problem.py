@@ -20,7 +20,8 @@ import math
 import numpy as np
 
 from gtm_core.geometry import Array, rotation_from_vector
-from gtm_core.search.engine import Certificate, Limits, Method, search
+from gtm_core.search.engine import Certificate, Limits, search
+from gtm_core.search.methods import Method
 from gtm_core.search.problem import (
     CENTRE,
     HALF,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +14,9 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array
 from gtm_core.search import certified, direct
 from gtm_core.search.boxes import COST, NODES, QUEUED, SETTLED
+from gtm_core.search.methods import METHODS
 from gtm_core.search.problem import EnclosedProblem, SeparableProblem, compiled
-from gtm_core.settings import METHODS
 
-Method = Literal["certified", "direct"]
 TIME_LIMIT = 60.0
 TOLERANCE = 0.01
 _SLICE = 600_000  # terms, a millisecond or two

@@ -24,8 +24,7 @@ from rosbags.highlevel import AnyReader
 from gtm_core.cli.main import main
 from gtm_core.io import messages
 from gtm_core.io.formats.clouds import read_points
-from gtm_core.io.formats.trajectories import read_trajectory
-from gtm_core.io.recordings.opening import open_source
+from gtm_core.io.recordings.opening import open_source, open_trajectory
 from gtm_core.io.sensors.images import ImageDecoder
 
 
@@ -139,7 +138,7 @@ def test_converted_kitti_bags(short, expected, poses, tmp_path, layout):
 
 def test_a_raw_drive_with_its_oxts_as_ground_truth(gtm, refused, short, expected, poses, tmp_path):
     folder = write_raw_drive(short, tmp_path / "2011_09_26")
-    assert np.allclose(read_trajectory(folder).poses, true_poses(short)[:FRAMES], atol=1e-4)
+    assert np.allclose(open_trajectory(folder).poses, true_poses(short)[:FRAMES], atol=1e-4)
     assert_close(poses("lidar", folder)[-1], true_poses(short)[FRAMES - 1], 0.01, 0.03)
     assert np.array_equal(poses("odom", folder), expected["stereo"])
     assert (tmp_path / "out/poses_tum.txt").read_text().startswith("1317042145.000000001 ")

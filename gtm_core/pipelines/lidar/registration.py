@@ -15,7 +15,8 @@ from gtm_core.pipelines.lidar import descriptors
 from gtm_core.pipelines.lidar.icp import Alignment, align
 from gtm_core.pipelines.lidar.surface import NORMAL, Surface
 from gtm_core.pipelines.lidar.voxels import choose_voxel, downsample
-from gtm_core.search.engine import Certificate, Limits, Method
+from gtm_core.search.engine import Certificate, Limits
+from gtm_core.search.methods import Method
 from gtm_core.settings import RegistrationParameters
 
 FEWEST_POINTS = 100

@@ -9,7 +9,8 @@ import numpy as np
 from gtm_core.estimators.rotation import TurnFit, fit_turn
 from gtm_core.geometry import Array
 from gtm_core.pipelines.panorama.photo import Photo, match_photos
-from gtm_core.search.engine import Limits, Method
+from gtm_core.search.engine import Limits
+from gtm_core.search.methods import Method
 from gtm_core.settings import StitchParameters
 
 _LIMITS = Limits(seconds=None, tolerance=0.1, nodes=60_000)  # no clock: the same result every run

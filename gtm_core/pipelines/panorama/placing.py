@@ -14,7 +14,7 @@ from gtm_core.log import logger
 from gtm_core.pipelines.panorama.adjustment import Layout, adjust
 from gtm_core.pipelines.panorama.links import Link, link_photos
 from gtm_core.pipelines.panorama.photo import Photo, match_photos
-from gtm_core.search.engine import Method
+from gtm_core.search.methods import Method
 from gtm_core.settings import StitchParameters
 
 _GLANCE = 250  # features of each photo that rank the pairs

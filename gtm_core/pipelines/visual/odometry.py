@@ -26,7 +26,8 @@ from gtm_core.pipelines.visual.placement import (
 from gtm_core.pipelines.visual.scale import GroundScale
 from gtm_core.pipelines.visual.stereo import StereoRig
 from gtm_core.pipelines.visual.view import View
-from gtm_core.search.engine import Limits, Method
+from gtm_core.search.engine import Limits
+from gtm_core.search.methods import Method
 from gtm_core.settings import VisualParameters
 
 _LIMITS = Limits(seconds=None, nodes=30_000)  # no clock, so that every run gives the same poses
