@@ -67,12 +67,10 @@ def _weigh(rows: Array, width: float, cap: float, weights: Array) -> tuple[float
 
 
 @jit
-def refine(
-    points: Array, rotation: Array, frame: Array
-) -> tuple[Array, Array, Array, Array, float]:
+def refine(points: Array, rotation: Array, frame: Array) -> tuple[Array, Array, Array, float]:
     """Minimise the robust Sampson error, narrowing the weight as the fit improves.
 
-    Returns the rotation, the frame, the errors, their normal equations, and the width reached.
+    Returns the rotation, the frame, the errors, and the width reached.
     """
     rotation, frame = rotation.copy(), frame.copy()
     rows, weights = np.empty((6, points.shape[1])), np.empty(points.shape[1])
@@ -80,11 +78,9 @@ def refine(
     width, cap = WIDEST, 1.0
     for _ in range(6):
         cap = _weigh(rows, width, cap, weights)[0]
-    system = np.zeros((6, 6))
     for _ in range(_STEPS):
         cap, spread = _weigh(rows, width, cap, weights)
-        system = normal_equations(rows, weights)
-        step = descent(system)
+        step = descent(normal_equations(rows, weights))
         length = math.sqrt(step[3] ** 2 + step[4] ** 2)
         shrink = min(1.0, 0.3 / (length + 1e-30))
         a, b = step[3] * shrink, step[4] * shrink
@@ -97,7 +93,7 @@ def refine(
             break
         if length < 0.03:
             width = max(target, 0.5 * width)
-    return rotation, frame, rows[5], system, width
+    return rotation, frame, rows[5], width
 
 
 @fast_jit

@@ -36,7 +36,6 @@ class TwoViewFit:
     frame: Array  # columns: two directions across the translation, and the translation
     errors: Array
     inliers: Array
-    system: Array  # normal equations of the rotation and of steps along the two directions
     width: float  # of the final weight
     parallax: Array
     inverse_depths: Array
@@ -84,27 +83,42 @@ def fit_two_views(
     rotation, frame = level.T @ _about_y(yaw) @ level, level.T @ _about_y(heading)
     if not refine:
         errors = planar_residuals(terms, yaw, heading)
-        return _oriented(points, rotation, frame, errors, np.zeros((6, 6)), threshold), certificate
+        return _oriented(points, rotation, frame, errors, threshold), certificate
 
     fits = [epipolar.refine(points, rotation, frame)]
     if abs(fits[0][1][:, 2] @ level[2]) < _AHEAD:
         # A little roll can pull the planar heading into a false basin, so try straight ahead too.
         fits.append(epipolar.refine(points, rotation, np.ascontiguousarray(level.T)))
-        width = min(fit[4] for fit in fits)
+        width = min(fit[3] for fit in fits)
         fits.sort(key=lambda fit: np.minimum(np.abs(fit[2]), width).sum())
-    fit = _oriented(points, *fits[0])
+    rotation, frame, errors, width = fits[0]
+    rotation = _untwisted(points[:, np.abs(errors) < width], rotation, frame[:, 2])
+    fit = _oriented(points, rotation, frame, errors, width)
     return replace(fit, inliers=fit.inliers & (fit.parallax > -fit.width)), certificate
 
 
+def _untwisted(points: Array, rotation: Array, translation: Array) -> Array:
+    """Half a turn about the translation fits as well, but puts every point behind one camera.
+
+    With the right rotation, both rays of a match leave the baseline on the same side.
+    """
+    first, second = rotation[:, :2] @ points[:2] + rotation[:, 2:], points[2:]
+    along = (translation @ first) * (translation[:2] @ second + translation[2])
+    same_side = (first[:2] * second).sum(axis=0) + first[2] > along
+    if 2 * np.count_nonzero(same_side) >= len(same_side):
+        return rotation
+    return (2 * np.outer(translation, translation) - np.eye(3)) @ rotation
+
+
 def _oriented(
-    points: Array, rotation: Array, frame: Array, errors: Array, system: Array, width: float
+    points: Array, rotation: Array, frame: Array, errors: Array, width: float
 ) -> TwoViewFit:
     """The fit with the sign of translation that puts its inliers in front of the cameras."""
     inliers = np.abs(errors) < width
     depths = epipolar.parallax(points, rotation, frame[:, 2].copy())
     if np.clip(depths[0], -_FULL_VOTE, _FULL_VOTE) @ inliers < 0:
         frame, depths = -frame, -depths
-    return TwoViewFit(rotation, frame, errors, inliers, system, width, *depths)
+    return TwoViewFit(rotation, frame, errors, inliers, width, *depths)
 
 
 def _about_y(angle: float) -> Array:

@@ -98,3 +98,14 @@ def test_a_turn_on_the_spot_gives_its_yaw():
 def test_bad_input_names_its_cause(arguments, options, cause):
     with pytest.raises(InputError, match=cause):
         estimate_planar_motion(*arguments, **options)
+
+
+def test_never_gives_the_rotation_that_is_half_a_turn_out():
+    """Motion that is far from planar, as of a camera on an arm, can start in the wrong basin."""
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        points = random.uniform((-2, -1.5, 3), (2, 1.5, 8), (300, 3))
+        turn = rotation_from_vector(random.normal(0, 0.15, 3))
+        moved = points @ turn.T + (0, 0.3, 0)
+        result = estimate_planar_motion(points[:, :2] / points[:, 2:], moved[:, :2] / moved[:, 2:])
+        assert degrees_between(result.rotation, turn) < 45
