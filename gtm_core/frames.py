@@ -37,21 +37,31 @@ class Pinhole:
         return Pinhole(self.fx * scale_x, self.fy * scale_y, cx, cy)
 
 
+@dataclass(frozen=True)
+class Reading:
+    """The base's pose by wheels or by a gyro. Only readings of one run share their origin."""
+
+    pose: Array
+    run: int = 0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Frame:
     stamp: int
     T_base_sensor: Array | None = None  # None while the mount is unknown
+    wheels: Reading | None = None
+    gyro: Reading | None = None  # only its rotation counts
 
 
 @dataclass(frozen=True, kw_only=True)
 class CameraFrame(Frame):
-    """An undistorted 8-bit grey image, and for stereo its rectified partner."""
+    """An undistorted 8-bit grey image, with its rectified partner or its depth if it has one."""
 
     image: Array
     camera: Pinhole
     right: Array | None = None
     baseline: float = 0.0
-    T_odom_wheels: Array | None = None  # the base's pose by wheel odometry
+    depth: Array | None = None  # metres along the axis, pixel for pixel; zero where unknown
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,7 @@
 """Small things that several tests need."""
 
+import csv
+
 import numpy as np
 
 from gtm_core.geometry import inverse, rotation_angle
@@ -15,8 +17,9 @@ def metres_between(first, second):
 
 
 def assert_close(estimate, truth, metres, degrees):
-    assert metres_between(estimate, truth) < metres
-    assert degrees_between(estimate, truth) < degrees
+    errors = metres_between(estimate, truth), degrees_between(estimate, truth)
+    assert errors[0] < metres, errors
+    assert errors[1] < degrees, errors
 
 
 def relative(poses):
@@ -29,3 +32,12 @@ def poses_in(folder):
 
 def true_poses(drive):
     return read_trajectory(drive / "poses.txt").poses
+
+
+def true_tour(indoor):
+    """The base's poses."""
+    return read_trajectory(indoor.with_name("poses_tum.txt")).poses
+
+
+def table_in(folder):
+    return list(csv.DictReader((folder / "frames.csv").read_text().splitlines()))
