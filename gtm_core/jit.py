@@ -50,3 +50,8 @@ def jit(function: Function) -> Function:
 def fast_jit(function: Function) -> Function:
     """Like `jit`, for loops that must vectorise. The input must be free of NaN."""
     return cast(Function, cached(numba.njit, function, nogil=True, fastmath=FAST_MATH))
+
+
+def inlined(function: Function) -> Function:
+    """A helper of a `fast_jit` loop. A call would count references to each of its arrays."""
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))

@@ -1,6 +1,7 @@
 """A camera frame, prepared for tracking."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +11,17 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.frames import CameraFrame
 from gtm_core.geometry import Array
+from gtm_core.pipelines.visual.flow import Forecast, pyramid
 
 _SMALLEST_SIDE = 32
-_SURROUND = (25, 25)
+_LYING = 0.3  # the relative error of a nearness that still counts as the ground's
+_COARSE, _LARGEST_DISPARITY = 4, 0.15  # pixels in a small copy's one; of the image's width
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class View(CameraFrame):
+    __hash__, __eq__ = object.__hash__, object.__eq__  # so that caches can know it again
+
     @classmethod
     def of(cls, frame: CameraFrame, max_width: int) -> "View":
         height, width = frame.image.shape
@@ -28,18 +33,55 @@ class View(CameraFrame):
             for name, image in (("image", frame.image), ("right", frame.right))
             if image is not None
         }
+        if frame.depth is not None:
+            images["depth"] = cv2.resize(frame.depth, size, interpolation=cv2.INTER_NEAREST_EXACT)
         camera = frame.camera.resized(size[0] / width, size[1] / height)
         fields: dict[str, Any] = {**vars(frame), **images, "camera": camera}
         return cls(**fields)
 
     @functools.cached_property
-    def even(self) -> Array:
-        return even_contrast(self.image)
+    def pyramid(self) -> tuple[Array, ...]:
+        return pyramid(self.image)
 
+    @functools.cached_property
+    def right_pyramid(self) -> tuple[Array, ...]:
+        assert self.right is not None
+        return pyramid(self.right)
 
-def even_contrast(image: Array) -> Array:
-    """The image without its local brightness and contrast, whose changes would pass for motion."""
-    mean = cv2.blur(image, _SURROUND)
-    contrast = cv2.blur(cv2.absdiff(image, mean), _SURROUND).astype(np.int16) + 4
-    detail = cv2.divide(image.astype(np.int16) - mean, contrast, scale=32)
-    return np.clip(detail + 128, 0, 255).astype(np.uint8)
+    @functools.cached_property
+    def _coarse_disparities(self) -> Array:
+        assert self.right is not None
+        reach = 16 * math.ceil(_LARGEST_DISPARITY * self.image.shape[1] / _COARSE / 16)
+        small = (cv2.pyrDown(cv2.pyrDown(each)) for each in (self.image, self.right))
+        left, right = (np.pad(each, ((4, 4), (reach + 4, 4)), "edge") for each in small)
+        return cv2.StereoBM.create(reach, 9).compute(left, right)[4:, reach + 4 :] * (_COARSE / 16)
+
+    def rough_disparities(self, pixels: Array) -> Array:
+        """From a search along the rows of small copies. Negative where it found none."""
+        column, row = np.rint(pixels / _COARSE).astype(int).T
+        return self._coarse_disparities[row, column]
+
+    def forecast(
+        self, points: Array, nearness: Array, ground: Array, T_other_this: Array
+    ) -> Forecast:
+        """How another view sees these normalised points. `ground @ ray` is the ground's nearness.
+
+        A point that is about as near as the ground is taken to lie on it, and others to face us.
+        """
+        rotation, translation = T_other_this[:3, :3], T_other_this[:3, 3]
+        rays = points @ rotation[:, :2].T + rotation[:, 2] + np.outer(nearness, translation)
+        depths = np.maximum(rays[:, 2:], 0.2)
+        ends = rays[:, :2] / depths
+        lying = np.abs(points @ ground[:2] + ground[2] - nearness) < _LYING * nearness
+        planes = rotation[:, :2] + lying[:, None, None] * np.outer(translation, ground[:2])
+        warps = (planes[:, :2] - ends[:, :, None] * planes[:, 2:]) / depths[:, :, None]
+        return Forecast(self.camera.pixels(ends), warps)
+
+    @property
+    def measures_depth(self) -> bool:
+        return self.right is not None or self.depth is not None
+
+    @property
+    def per_pixel(self) -> float:
+        """The inverse depth that a pixel of disparity stands for; zero without stereo."""
+        return 0.0 if self.right is None else 1 / (self.camera.fx * self.baseline)
