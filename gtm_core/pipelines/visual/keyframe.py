@@ -1,75 +1,125 @@
-"""The view that later frames are measured against, until they have moved far enough from it."""
+"""The view that later frames are measured against, with its landmarks."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gtm_core.frames import SECOND, CameraFrame
 from gtm_core.geometry import Array
+from gtm_core.pipelines.visual.depths import measure_nearness
+from gtm_core.pipelines.visual.flow import Forecast, Matches
+from gtm_core.pipelines.visual.sightings import FEW, SIGHTING, hand_on, joined
+from gtm_core.pipelines.visual.view import View
 
-UNKNOWN = 1e3  # the deviation of an inverse depth that nothing has measured
-_STILL = 0.3  # pixels by which features may move among themselves
-_ROCKING = 0.8  # pixels by which an idling engine shakes the whole view
-_CREEP = 0.8  # pixels per second
+_WIDE = 10.0  # a new landmark's deviation of nearness, in typical nearnesses
+# A landmark earns its say by standing still: this much at first, and so much more at each keyframe.
+_NEWCOMER, _GROWTH = 0.02, 1.3
+_MEASURED = 0.1  # the first say of one with a depth. The ground, which cannot move, has it all.
+_LEVEL = 0.25  # the relative error of a nearness that still counts as the ground's
+_NEIGHBOURLY = 0.004  # by which nearness differs from a neighbour's, relative and per pixel
 
 
-def unknown_depths(count: int) -> Array:
-    """Rows of inverse depths and of their deviations."""
-    return np.array([np.zeros(count), np.full(count, UNKNOWN)])
-
-
-@dataclass
+@dataclass(frozen=True)
 class Keyframe:
-    frame: CameraFrame
+    view: View
+    plane: Array  # `plane @ ray` is the ground's nearness in metres
+    unit: float  # the metres in a unit of the landmarks' length
+    typical: float  # nearness
     pixels: Array
-    depths: Array
-    # The latest frame that was tracked from this one, and where it was.
-    latest: CameraFrame = field(init=False)
-    T_latest_key: Array = field(default_factory=lambda: np.eye(4))
-    best_support: int = 0
-    missed: bool = False  # whether the frame before this one was lost
-    _rest: Array = field(init=False)  # where the features were when they last moved
-    _rest_stamp: int = field(init=False)
+    landmarks: Array  # the first halves of their next sightings
+    issued: int = 0  # landmark numbers so far
 
-    def __post_init__(self) -> None:
-        self.latest, self._rest, self._rest_stamp = self.frame, self.pixels.copy(), self.frame.stamp
-        self.points = self.frame.camera.normalise(self.pixels)
+    @classmethod
+    def empty(cls, view: View, plane: Array, unit: float, typical: float) -> "Keyframe":
+        return cls(view, plane, unit, typical, np.zeros((0, 2)), np.zeros(0, SIGHTING))
 
-    @property
-    def known(self) -> Array:
-        return self.depths[1] < UNKNOWN
+    def ground_nearness(self, points: Array) -> Array:
+        """Negative above the horizon."""
+        return (points @ self.plane[:2] + self.plane[2]) * self.unit
 
-    def filled_depths(self) -> Array:
-        """The inverse depths, with the typical one where none is known."""
-        typical = np.median(self.depths[0, self.known]) if self.known.any() else 0.0
-        return np.where(self.known, self.depths[0], typical)
+    def on_ground(self, landmarks: Array) -> Array:
+        """Which are known to lie on it, by a measurement or by the steps so far."""
+        ground = self.ground_nearness(landmarks["start"])
+        deviation = landmarks["prior_deviation"] * (landmarks["trust"][:, 0] == 0)
+        return np.hypot(landmarks["prior"] - ground, deviation) < _LEVEL * ground
 
-    def expected_pixels(self, T_current_key: Array) -> Array:
-        rays = self.points @ T_current_key[:3, :2].T + T_current_key[:3, 2]
-        rays += np.outer(self.filled_depths(), T_current_key[:3, 3])
-        return self.frame.camera.pixels(rays[:, :2] / np.maximum(rays[:, 2:], 0.2))
+    def extended(self, pixels: Array) -> "Keyframe":
+        """With new landmarks, which are taken to be typical unless the ground is nearer."""
+        fresh = np.zeros(len(pixels), SIGHTING)
+        fresh["landmark"] = self.issued + np.arange(len(pixels))
+        fresh["start"] = self.view.camera.normalise(pixels)
+        guess = np.maximum(self.typical, self.ground_nearness(fresh["start"]))
+        wild = np.ones(len(pixels), bool)
+        nearness, trust = measure_nearness(self.view, pixels, guess / self.unit, wild, self.plane)
+        fresh["measured"][:, 0], fresh["trust"][:, 0] = nearness, trust
+        fresh["prior"] = fresh["nearness"] = np.where(trust, nearness.clip(0) * self.unit, guess)
+        fresh["say"] = np.where(trust, np.where(self.on_ground(fresh), 1, _MEASURED), _NEWCOMER)
+        fresh["prior_deviation"] = _WIDE * np.maximum(fresh["prior"], self.typical)
+        return replace(
+            self,
+            pixels=np.vstack([self.pixels, pixels]),
+            landmarks=joined([self.landmarks, fresh]),
+            issued=self.issued + len(fresh),
+        )
 
-    def is_still(
-        self,
-        stamp: int,
-        found: Array,
-        pixels: Array,
-        down: Array,
-        was_still: bool,
-        precision: float,
-    ) -> bool:
-        """Whether the camera stands, although much of what it sees may move.
+    def successor(
+        self, view: View, pixels: Array, seen: Array, plane: Array, unit: float
+    ) -> "Keyframe":
+        """The keyframe that carries on the landmarks of these solved sightings."""
+        landmarks = np.zeros(len(seen), SIGHTING)
+        landmarks["landmark"], landmarks["start"] = seen["landmark"], seen["end"]
+        landmarks["say"] = np.minimum(seen["say"] * _GROWTH, 1)
+        hand_on(seen, landmarks)
+        known = landmarks["prior"][landmarks["prior"] > 2 * landmarks["prior_deviation"]]
+        typical = float(np.median(known)) if len(known) >= FEW else self.typical
+        return Keyframe(view, plane, unit, typical, pixels, landmarks, self.issued)
 
-        Features below the horizon must agree, since far ones stand still for a moving camera too.
-        """
-        flows = (pixels - self._rest[found]) * (0.25 / precision)
-        rocking = np.median(flows, axis=0)
-        moved = np.linalg.norm(flows - rocking, axis=1)
-        low = self.points[found] @ down[:2] + down[2] > 0.05
-        groups = [moved, moved[low]] if np.count_nonzero(low) >= 10 else [moved]
-        motion = max(np.quantile(group, 0.3 if was_still else 0.4) for group in groups)
-        if motion > _STILL or np.linalg.norm(rocking) > _ROCKING:
-            self._rest[found], self._rest_stamp = pixels, stamp
-            return False
-        motion = max(motion, np.linalg.norm(rocking))
-        return bool(was_still or motion < _CREEP * (stamp - self._rest_stamp) / SECOND)
+    def in_metres(self) -> "Keyframe":
+        landmarks = self.landmarks.copy()
+        for name in "prior", "prior_deviation", "nearness":
+            landmarks[name] /= self.unit
+        return replace(self, unit=1.0, typical=self.typical / self.unit, landmarks=landmarks)
+
+    def afresh(self) -> "Keyframe":
+        """With the same features, but all that was learnt of their depths forgotten."""
+        other = self._emptied().extended(self.pixels)
+        other.landmarks["say"] = self.landmarks["say"]
+        return other
+
+    def _emptied(self) -> "Keyframe":
+        return replace(self, pixels=self.pixels[:0], landmarks=self.landmarks[:0])
+
+    def reseeded(self, pixels: Array) -> "Keyframe":
+        """With other landmarks, each about as near as the closest of the present ones."""
+        other = self._emptied().extended(pixels)
+        known = self.landmarks["prior"] > self.landmarks["prior_deviation"]
+        if known.any():
+            distances = np.abs((pixels @ (1, 1j))[:, None] - self.pixels[known] @ (1, 1j))
+            closest = self.landmarks[known][distances.argmin(axis=1)]
+            unlike = _NEIGHBOURLY * distances.min(axis=1) ** 1.5 * closest["prior"]
+            other.landmarks["prior"] = other.landmarks["nearness"] = closest["prior"]
+            other.landmarks["prior_deviation"] = np.hypot(closest["prior_deviation"], unlike)
+        return other
+
+    def forecast(self, T_current_key: Array) -> Forecast:
+        points, nearness = self.landmarks["start"], self.landmarks["nearness"]
+        return self.view.forecast(points, nearness, self.plane * self.unit, T_current_key)
+
+    def least_flow(self, T_current_key: Array) -> Array:
+        """The pixels that each landmark moves if it is as far away as the ground lets it be."""
+        points = self.landmarks["start"]
+        farthest = self.view.forecast(
+            points, self.ground_nearness(points).clip(0), self.plane, T_current_key
+        )
+        return np.linalg.norm(farthest.pixels - self.pixels, axis=1)
+
+    def sightings(self, view: View, matches: Matches, T_current_key: Array) -> Array:
+        seen = self.landmarks.take(matches.found)
+        # Newcomers have their full say only where there are too few others.
+        seen["say"] = np.minimum(seen["say"] / np.sort(seen["say"])[-min(2 * FEW, len(seen))], 1)
+        seen["end"] = view.camera.normalise(matches.pixels)
+        seen["sharpness"] = matches.sharpness * view.camera.fx
+        guess = seen["nearness"] / np.maximum(1 + seen["nearness"] * T_current_key[2, 3], 0.2)
+        wild = (seen["prior_deviation"] > seen["prior"]) & (seen["trust"][:, 0] == 0)
+        measured = measure_nearness(view, matches.pixels, guess / self.unit, wild, self.plane)
+        seen["measured"][:, 1], seen["trust"][:, 1] = measured
+        return seen
