@@ -8,6 +8,7 @@ import numpy as np
 
 from gtm_core.geometry import (
     Array,
+    exp,
     inverse,
     log,
     orthonormalised,
@@ -26,6 +27,7 @@ class Step:
     motion: Array  # T_previous_current
     covariance: Array  # of a small motion after it
     seconds: float  # that the motion took
+    twist: Array | None = None  # if the motion also corrects earlier steps
 
 
 class Odometry(Pipeline[FrameType]):
@@ -49,6 +51,12 @@ class Odometry(Pipeline[FrameType]):
         self.pose = orthonormalised(self.pose @ motion)
         covariance = (step.covariance + step.covariance.T) / 2 + _FLOOR
         twist = log(motion) / step.seconds
+        if step.twist is not None:
+            recent = exp(step.twist * step.seconds)
+            twist = (
+                log(_flattened(recent, self._mount(frame)) if self._planar else recent)
+                / step.seconds
+            )
         return Estimate(self.pose, report, Motion(twist, covariance / step.seconds**2, covariance))
 
 

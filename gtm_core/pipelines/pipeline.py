@@ -34,7 +34,11 @@ class Report:
     matches: int = 0
     inliers: int = 0
     certificate: Certificate | None = None  # None if the frame needed no search
-    degraded: bool = False  # the scale is held, or the scene leaves a direction open
+    doubt: str = ""  # why the pose is less sure than usual, and what would help
+
+    @property
+    def degraded(self) -> bool:
+        return bool(self.doubt)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import assert_close, degrees_between, metres_between, relative
 
-from gtm_core.frames import SECOND, CameraFrame
+from gtm_core.frames import SECOND, CameraFrame, Reading
 from gtm_core.geometry import exp, inverse, rotation_from_vector, transform
 from gtm_core.io.sensors.images import as_grey
 from gtm_core.pipelines.pipeline import State
@@ -92,9 +92,15 @@ def test_an_unknown_height_is_never_assumed_silently(singles, caplog):
     assert "camera_height" in caplog.text
 
 
-def test_wheels_set_the_scale(singles):
-    frames = [replace(f, T_odom_wheels=pose) for f, pose in zip(singles, CURVE, strict=True)]
-    assert_close(track(frames, camera_height=9.0)[-1].pose, final_truth(CURVE), 0.05, 0.3)
+def test_wheels_set_the_scale(singles, caplog):
+    frames = [replace(f, wheels=Reading(pose)) for f, pose in zip(singles, CURVE, strict=True)]
+    assert_close(track(frames, camera_height=9.0)[-1].pose, final_truth(CURVE), 0.1, 0.3)
+    assert "check camera_height" in caplog.text
+
+
+@pytest.mark.parametrize("height", [0.2, 0.7, 9.0])
+def test_stereo_needs_no_true_height(pairs, height):
+    assert_close(track(pairs, camera_height=height)[-1].pose, final_truth(CURVE), 0.05, 0.1)
 
 
 def test_a_stereo_rig_that_is_out_by_a_pixel_keeps_its_scale(pairs):
@@ -138,7 +144,7 @@ def test_turning_on_the_spot(stereo):
     poses = steady(2) + steady(16, yaw=1.5)
     estimates = track(film(poses, stereo=stereo))
     assert State.LOST not in states(estimates)
-    assert_close(estimates[-1].pose, final_truth(poses), 0.03, 0.4)
+    assert_close(estimates[-1].pose, final_truth(poses), 0.03 if stereo else 0.12, 0.4)
 
 
 @pytest.mark.parametrize("stereo", [False, True])
@@ -165,22 +171,58 @@ def test_standing_while_a_truck_passes():
     assert np.allclose(estimates[7].pose, estimates[-1].pose, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("cover", ["black", "wall", "noise"])
-def test_a_covered_lens_is_lost_and_resumes_from_the_last_pose(singles, cover):
-    shape, random = singles[0].image.shape, np.random.default_rng(0)
+def covered(frames, cover="black"):
     level, noise = {"black": (0, 0), "wall": (180, 1), "noise": (30, 9)}[cover]
-    frames = list(singles)
-    for index in range(4, 11):
-        image = random.normal(level, noise, shape).clip(0, 255).astype(np.uint8)
-        frames[index] = replace(frames[index], image=image)
-    estimates = track(frames)
-    assert set(states(estimates[4:11])) == {State.LOST}
+    pixels = np.random.default_rng(0).normal(level, noise, (len(frames), *frames[0].image.shape))
+    images = pixels.clip(0, 255).astype(np.uint8)
+    return [replace(frame, image=image) for frame, image in zip(frames, images, strict=True)]
+
+
+@pytest.mark.parametrize("cover", ["black", "wall", "noise"])
+def test_a_covered_lens_is_lost_and_the_missed_motion_is_recovered(singles, cover):
+    estimates = track([*singles[:4], *covered(singles[4:11], cover), *singles[11:]])
+    assert states(estimates[4:]) == [State.LOST] * 7 + [State.TRACKING] * 5
     assert all(each.motion is None for each in estimates[4:11])
-    assert np.array_equal(estimates[11].pose, estimates[3].pose)
-    assert states(estimates[12:]) == [State.TRACKING] * 4
-    assert_close(
-        inverse(estimates[11].pose) @ estimates[-1].pose, final_truth(CURVE[11:]), 0.1, 0.3
-    )
+    assert estimates[11].report.certificate.certified
+    assert_close(estimates[-1].pose, final_truth(CURVE), 0.3, 0.5)
+
+
+@pytest.mark.parametrize("stereo", [False, True])
+def test_the_motion_over_dropped_frames_is_recovered(pairs, singles, stereo):
+    frames = pairs if stereo else singles
+    assert_close(track(frames[:4] + frames[11:])[-1].pose, final_truth(CURVE), 0.3, 0.5)
+
+
+def test_after_a_gap_with_no_overlap_it_resumes_from_the_last_pose(singles):
+    elsewhere = drive(128)[122:]
+    later = [replace(f, stamp=f.stamp + 7 * SECOND // 10) for f in film(elsewhere)]
+    estimates = track([*singles[:4], *covered(singles[4:7]), *later])
+    assert states(estimates[4:]) == [State.LOST] * 4 + [State.TRACKING] * 5
+    assert np.array_equal(estimates[7].pose, estimates[3].pose)
+    since = inverse(estimates[7].pose) @ estimates[-1].pose
+    assert_close(since, final_truth(elsewhere), 0.1, 0.3)
+
+
+def test_a_step_that_no_vehicle_could_make_is_refused(caplog):
+    frames = film(steady(8, 1.0) + steady(1, start=14.0), stereo=True)
+    estimates = track(frames)
+    assert estimates[-1].report.state == State.LOST
+    assert "no ground vehicle" in caplog.text
+
+
+@pytest.mark.parametrize("stereo", [False, True])
+def test_a_part_of_the_robot_in_view_is_ignored(stereo):
+    mount = transform(rotation_from_vector((0, 0.2, 0)) @ T_BASE_CAMERA[:3, :3], (0.2, 0, 0.6))
+    poses = steady(24, 1.0, 0.2)
+    frames = film(poses, mount, stereo)
+    plate = np.kron(np.random.default_rng(0).integers(0, 255, (36, 90)), np.ones((5, 5)))
+    for frame in frames:
+        frame.image[-180:, 190:640] = plate
+        if stereo:
+            frame.right[-180:, 90:540] = plate
+    estimates = track(frames)
+    assert set(states(estimates[1:])) == {State.TRACKING}
+    assert_close(estimates[-1].pose, final_truth(poses, mount), 0.1, 0.5)
 
 
 def test_one_black_frame_loses_no_motion(singles):

@@ -29,6 +29,7 @@ _LEAST_FITTING = 0.35
 _STILL = 0.03  # voxels per second
 _RANGE = 15  # voxels to a typical point
 _BEND = 0.3  # the share of a change of twist that shows in the pose
+_OPEN = "the scene leaves a direction open, as a corridor does"
 _PATIENCE = 3  # lost scans before a new map is begun
 
 
@@ -77,10 +78,8 @@ class ScanOdometry(Odometry[Scan]):
                 State.LOST
             ), None
 
-        twist, pose = (
-            log(inverse(last.pose) @ aligned.pose) / seconds,
-            orthonormalised(aligned.pose),
-        )
+        twist = log(inverse(last.pose) @ aligned.pose) / seconds
+        pose = orthonormalised(aligned.pose)
         covariance = aligned.covariance + _bending(twist - self._twist, scan) * bool(last.period)
         if not last.period:  # only now is it known how the first scan moved
             last.reported = last.pose @ exp(-twist * last.sweep.lag)
@@ -95,7 +94,7 @@ class ScanOdometry(Odometry[Scan]):
             # What little was measured counts towards the next step.
             motion, state, reported = np.eye(4), State.STATIONARY, last.reported
         self._last = _Placed(sweep, cloud, pose, reported, scan.stamp, aligned.fitting, seconds)
-        report = Report(state, degraded=aligned.open_directions > 0)
+        report = Report(state, doubt=_OPEN if aligned.open_directions else "")
         if found:
             report = replace(
                 report, matches=found.matches, inliers=found.inliers, certificate=found.certificate

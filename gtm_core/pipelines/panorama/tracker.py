@@ -79,10 +79,10 @@ class PanoramaTracker(Pipeline[ColourFrame]):
         if _angles(layout, self._rotation).min() > _SPACING * 2 * math.atan(1 / focal):
             self._keep(link, focal, self.mosaic)
         self.pose = transform(self._level @ self._rotation)
-        degraded = self.mosaic.layout.focal_deviation >= _SURE
+        doubt = "the focal length is still a guess" * (self.mosaic.layout.focal_deviation >= _SURE)
         return Estimate(
             self.pose,
-            Report(State.TRACKING, link.matches, len(link.source), link.fit.certificate, degraded),
+            Report(State.TRACKING, link.matches, len(link.source), link.fit.certificate, doubt),
         )
 
     def _locate(self, photo: Photo, layout: Layout) -> Link | None:

@@ -1,39 +1,28 @@
-"""Visual odometry: follow features, search for the planar motion, refine it, and scale it."""
+"""Visual odometry: follow features, search for the planar motion, and refine it in the window."""
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
-from gtm_core.estimators.planar import fit_two_views
-from gtm_core.frames import R_BASE_OPTICAL, SECOND, CameraFrame, Pinhole
-from gtm_core.geometry import Array, exp, inverse, log, transform
-from gtm_core.log import logger
+from gtm_core.frames import SECOND, CameraFrame
+from gtm_core.geometry import Array, inverse
+from gtm_core.log import logger, warn_throttled
+from gtm_core.pipelines.dead_reckoning import Travel
+from gtm_core.pipelines.factors import WHEEL_RADIUS, Calibration
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
-from gtm_core.pipelines.visual.features import DescriptorTracker, FlowTracker, Tracker, image_shift
-from gtm_core.pipelines.visual.ground import measure_ground
-from gtm_core.pipelines.visual.keyframe import Keyframe, unknown_depths
-from gtm_core.pipelines.visual.metric_fit import fit_metric_pose
-from gtm_core.pipelines.visual.placement import (
-    FEW,
-    Matches,
-    Placement,
-    place_by_depths,
-    place_by_parallax,
-    place_by_stereo,
-)
-from gtm_core.pipelines.visual.scale import GroundScale
-from gtm_core.pipelines.visual.stereo import StereoRig
+from gtm_core.pipelines.vehicle import is_possible
+from gtm_core.pipelines.visual.doubts import gap_doubt, scale_doubt, standing_doubt
+from gtm_core.pipelines.visual.finding import Finder
+from gtm_core.pipelines.visual.rig import LEVEL_MOUNT, Rig
+from gtm_core.pipelines.visual.sample import sample_frames
+from gtm_core.pipelines.visual.sightings import FEW
+from gtm_core.pipelines.visual.trail import Trail
 from gtm_core.pipelines.visual.view import View
-from gtm_core.search.engine import Limits
-from gtm_core.search.methods import Method
 from gtm_core.settings import VisualParameters
 
-_LIMITS = Limits(seconds=None, nodes=30_000)  # no clock, so that every run gives the same poses
-_BRIDGE = SECOND // 2  # how long a keyframe waits for a usable image
-_CAR_HEIGHT = 1.65
-_LOWEST_CAMERA = 0.02
+_LONGEST_GAP = 10 * SECOND
+_ODD_WHEELS = 0.08  # more than tyres wear
 
 
 @dataclass(frozen=True)
@@ -47,158 +36,97 @@ class Tracks:
 
 
 class VisualOdometry(Odometry[CameraFrame]):
-    level_mount = transform(R_BASE_OPTICAL)
+    level_mount = LEVEL_MOUNT
+    _rig: Rig
 
-    def __init__(self, parameters: VisualParameters) -> None:
+    def __init__(self, parameters: VisualParameters, search: bool = True) -> None:
+        """Without `search`, for comparison, every fit starts from the expected motion."""
         super().__init__(parameters.planar)
-        self._parameters = parameters
-        kind, count = parameters.features, parameters.max_features
-        self._tracker: Tracker = (
-            FlowTracker(count) if kind == "klt" else DescriptorTracker(kind, count)
-        )
-        self._scale, self._rig, self._told = GroundScale(), StereoRig(), False
+        self._parameters, self._search = parameters, search
+        self._warned_of_wheels = False
+        self._calibration: Calibration | None = None
         self.tracks: Tracks | None = None
         self.restart()
 
     def restart(self) -> None:
         super().restart()
-        self._key: Keyframe | None = None
-        self._twist, self._still = np.zeros(6), True
+        self._speed: float | None = None
+        self._trail: Trail | None = None
+        self._spare: Trail | None = None  # begun in a gap, in case the trail is lost for good
 
     def warm_up(self) -> None:
-        points = np.linspace([-0.5, 0.1, -0.6, 0.12], [0.5, 0.3, 0.6, 0.36], FEW).T.copy()
-        fit_two_views(
-            points, np.eye(3), 1.0, cast(Method, self._parameters.method), Limits(nodes=1)
-        )
-        fit_metric_pose(points, np.ones_like(points), np.eye(4), 1.0)
-        blank, ahead = np.zeros((200, 200), np.uint8), transform(None, (0, 0, 1))
-        measure_ground((blank, blank), Pinhole(100, 100, 100, 100), ahead, np.eye(3)[1], 1.0)
+        rehearsal = VisualOdometry(replace(self._parameters, camera_height=1.0, features="klt"))
+        for frame in sample_frames():
+            rehearsal.process(frame)
 
     def _track(self, frame: CameraFrame) -> tuple[Report, Step | None]:
-        return self._track_view(View.of(frame, self._parameters.max_width))
+        view = View.of(frame, self._parameters.max_width)
+        self.tracks = Tracks(view.image, np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0, bool))
+        if self._calibration is None or not self._rig.took(view):
+            self._rig, self._calibration = Rig(self._parameters, view), Calibration.unknown()
+            self._finder = Finder(self._rig, self._search)
+            self._trail = self._spare = None
+        if self._trail and self._spare and view.stamp - self._trail.latest.stamp > _LONGEST_GAP:
+            self._trail, self._spare = self._spare, None
 
-    def _track_view(self, frame: View) -> tuple[Report, Step | None]:
-        key = self._key
-        self.tracks = Tracks(frame.image, np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0, bool))
-        if key is None or not _same_camera(key.frame, frame):
-            return Report(State.INITIALISING if self._start(frame) else State.LOST), None
-        seconds = (frame.stamp - key.latest.stamp) / SECOND
-        level = R_BASE_OPTICAL.T @ self._mount(frame)[:3, :3]
-        guess = exp(-self._twist * seconds) @ key.T_latest_key
-        found, pixels = self._tracker.follow(frame, key.expected_pixels(guess))
-        if len(found) >= max(FEW, len(key.pixels) // 5) and key.is_still(
-            frame.stamp, found, pixels, level[1], self._still, self._tracker.precision
-        ):
-            standing = Step(np.eye(4), np.zeros((6, 6)), seconds)
-            return self._stand(frame, key, found, pixels), standing
+        for trail in filter(None, (self._trail, self._spare)):
+            if result := self._follow(trail, view):
+                return self._adopt(trail, view, *result)
+        fresh = Trail(self._rig, view, self._calibration)
+        if len(fresh.key.pixels) < 2 * FEW:
+            return Report(State.LOST), None
+        if self._trail:
+            self._spare = fresh
+            return Report(State.LOST), None
+        self._trail = fresh
+        return Report(State.INITIALISING), None
 
-        matches = self._match(frame, key, level, found, pixels)
-        if _support(matches) < 0.3 * len(key.pixels) and isinstance(self._tracker, FlowTracker):
-            # The motion changed at once, so guess again from the images themselves.
-            shift = image_shift(key.latest.image, frame.image)
-            expected = key.expected_pixels(key.T_latest_key) + shift
-            again = self._match(frame, key, level, *self._tracker.follow(frame, expected))
-            matches = max(matches, again, key=_support)
-        if matches is None or matches.support < max(FEW, 0.15 * len(matches.found)):
-            return self._lose(frame, key, len(found)), None
-
-        placement = self._advance(frame, key, matches, level[1])
-        motion = key.T_latest_key @ inverse(placement.T_current_key)
-        if placement.catches_up:
-            seconds = (frame.stamp - key.frame.stamp) / SECOND
-        key.latest, key.T_latest_key, key.missed = frame, placement.T_current_key, False
-        self._twist, self._still = log(motion) / seconds, False
-        self.tracks = Tracks(
-            frame.image, key.pixels[matches.found], matches.pixels, matches.fit.inliers
-        )
-        report = Report(
-            State.TRACKING,
-            len(matches.found),
-            matches.support,
-            matches.certificate,
-            placement.degraded,
-        )
-        return report, Step(motion, placement.covariance, seconds)
-
-    def _match(
-        self, frame: View, key: Keyframe, level: Array, found: Array, pixels: Array
-    ) -> Matches | None:
-        if len(found) < FEW:
-            return None
-        points = np.ascontiguousarray(
-            np.hstack([key.points[found], frame.camera.normalise(pixels)]).T
-        )
-        method = cast(Method, self._parameters.method)
-        fit, certificate = fit_two_views(points, level, self._parameters.threshold, method, _LIMITS)
-        noise = self._tracker.precision / frame.camera.fx
-        # Matches that agree on nothing leave the robust weight wide; none of those is an inlier.
-        fit = replace(fit, inliers=fit.inliers & (np.abs(fit.errors) < 6 * noise))
-        return Matches(found, pixels, points, fit, certificate, noise, frame.camera.fx)
-
-    def _advance(self, frame: View, key: Keyframe, matches: Matches, down: Array) -> Placement:
-        """Place the frame, and make it the keyframe if it is far enough from the last one."""
-        key.best_support = max(key.best_support, matches.support)
-        renew = matches.parallax > self._parameters.keyframe_parallax
-        renew |= matches.support < 0.5 * key.best_support
-        kept = matches.pixels[matches.fit.inliers]
-        if not renew:
-            self._tracker.commit(frame, matches.found[matches.fit.inliers], kept)
-        pixels = self._tracker.rekey(frame, kept) if renew else kept
-        if frame.right is not None:
-            placement = place_by_stereo(frame, key, matches, self._rig, pixels, renew)
-        elif matches.parallax > self._parameters.keyframe_parallax:
-            placement = place_by_parallax(
-                frame, key, matches, self._scale, down, self._height(frame)
+    def _follow(self, trail: Trail, view: View) -> tuple[Report, Step] | None:
+        outlook, key = trail.outlook(view), trail.key
+        matches = self._finder.match(trail, view, key.forecast(outlook.guess))
+        if trail.stands(view, matches):
+            count, doubt = len(matches), standing_doubt(Travel.between(trail.latest, view))
+            self.tracks = Tracks(
+                view.image, key.pixels[matches.found], matches.pixels, np.ones(count, bool)
             )
-        else:
-            placement = place_by_depths(frame, key, matches, self._scale)
-        if renew:
-            depths = unknown_depths(len(pixels))
-            depths[:, : placement.depths.shape[1]] = placement.depths
-            spread = self._tracker.thin()
-            self._key = Keyframe(frame, pixels[spread], depths[:, spread])
-        return placement
+            return Report(State.STATIONARY, count, count, doubt=doubt), trail.stand(view, count)
 
-    def _height(self, frame: CameraFrame) -> float:
-        if self._parameters.camera_height:
-            return self._parameters.camera_height
-        mounted = float(self._mount(frame)[2, 3])
-        if not self._told and frame.T_odom_wheels is None:
-            self._told = True
-            if mounted > _LOWEST_CAMERA:
-                logger.info("the mount puts the camera %.2f m above the ground", mounted)
-            else:
-                logger.warning(
-                    "no camera_height, and no mount that gives it: assuming %.2f m", _CAR_HEIGHT
-                )
-        return mounted if mounted > _LOWEST_CAMERA else _CAR_HEIGHT
+        placement = self._finder.find(trail, outlook, view, matches)
+        if placement is None:
+            return None
+        starts = placement.key.pixels[placement.matches.found]
+        self.tracks = Tracks(view.image, starts, placement.matches.pixels, placement.inliers)
+        doubt = gap_doubt(placement) if trail.has_gap_before(view) else ""
+        step, vague = trail.advance(view, outlook, placement, matches)
+        doubt = doubt or scale_doubt(view, placement, bool(self._rig.given_height(view)), vague)
+        report = Report(
+            State.TRACKING, len(starts), placement.support, placement.certificate, doubt
+        )
+        return report, step
 
-    def _start(self, frame: View) -> bool:
-        """Make the frame a keyframe with no past, if it shows enough."""
-        pixels = self._tracker.rekey(frame, np.zeros((0, 2)))
-        depths = self._rig.depths(frame, pixels, np.zeros(len(pixels)))
-        self._key = Keyframe(frame, pixels, depths) if len(pixels) >= 2 * FEW else None
-        return self._key is not None
+    def _adopt(
+        self, trail: Trail, view: View, report: Report, step: Step
+    ) -> tuple[Report, Step | None]:
+        """The window may have rescaled a step that was possible when it was found."""
+        mount, self._spare = self._rig.mount(view), None
+        motion = mount @ step.motion @ inverse(mount)
+        # Only a measured scale may correct the speed by a leap.
+        earlier_speed = None if trail.calibration.knows_scale else self._speed
+        if not is_possible(motion, step.seconds, earlier_speed):
+            warn_throttled("refused a step that no ground vehicle could make")
+            self._trail = self._speed = None
+            return Report(State.LOST), None
+        self._trail, self._calibration = trail, trail.calibration
+        self._speed = float(np.linalg.norm(trail.twist[:3]))
+        self._check_wheels(trail.calibration)
+        return report, step
 
-    def _stand(self, frame: View, key: Keyframe, found: Array, pixels: Array) -> Report:
-        key.latest, self._twist, self._still = frame, np.zeros(6), True
-        self._tracker.commit(frame, found, pixels)
-        self.tracks = Tracks(frame.image, key.pixels[found], pixels, np.ones(len(found), bool))
-        key.best_support = max(key.best_support, len(found))
-        if len(found) < 0.5 * key.best_support:  # traffic has swept the features away
-            self._start(frame)
-        return Report(State.STATIONARY, len(found), len(found))
-
-    def _lose(self, frame: View, key: Keyframe, matches: int) -> Report:
-        if key.missed or frame.stamp - key.latest.stamp > _BRIDGE:
-            self._start(frame)
-        key.missed = True
-        return Report(State.LOST, matches)
-
-
-def _support(matches: Matches | None) -> int:
-    return matches.support if matches else 0
-
-
-def _same_camera(first: CameraFrame, second: CameraFrame) -> bool:
-    return first.image.shape == second.image.shape and first.camera == second.camera
+    def _check_wheels(self, calibration: Calibration) -> None:
+        error = abs(calibration.mean[WHEEL_RADIUS])
+        if error > _ODD_WHEELS and not self._warned_of_wheels:
+            self._warned_of_wheels = True
+            logger.warning(
+                "the camera and the wheels differ by %.0f %% of the way; check their radius, "
+                "and the camera's height or calibration",
+                100 * error,
+            )
