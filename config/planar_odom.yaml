@@ -16,7 +16,7 @@
     # Truncates the epipolar residual. (from 1e-05 to 1)
     threshold: 0.005
     # Pixels of parallax after which the keyframe is replaced. (from 1 to 100)
-    keyframe_parallax: 3.0
+    keyframe_parallax: 8.0
     # The robot's frame: x forward, z up.
     base_frame: "base_link"
     # The fixed frame of the published poses.
@@ -24,16 +24,22 @@
     # The sensor's pose in the base frame, as 'x y z roll pitch yaw' or 'x y z qx qy qz qw'; for a
     # camera, that of its optical frame. Empty: from /tf_static or /tf.
     mount: ""
+    # The IMU's pose in the base frame, likewise. Empty: from tf.
+    imu_mount: ""
     # A calibration YAML (ROS, Kalibr or EuRoC) to use in place of camera_info.
     calibration_file: ""
     # Whether images are raw (K and D apply) or rectified (P applies). auto: rectified if the
     # topic's name says so, or if K is for a larger image. (one of auto, raw, rectified)
     image_geometry: "auto"
-    # auto is stereo if there is a right camera. (one of auto, mono, stereo)
+    # auto is depth if a depth topic is named, else stereo if there is a right camera. (one of auto,
+    # mono, stereo, depth)
     mode: "auto"
+    # In place of mount: the camera's pose as 'x y z roll pitch yaw', with all angles zero for one
+    # that looks straight ahead. '0.1 0 0.3 0 20deg 0' looks 20 degrees down.
+    camera_mount: ""
     # A ROS calibration YAML, with R and P, to use in place of right/camera_info.
     right_calibration_file: ""
-    # Seconds by which the stamps of a stereo pair may differ. (from 0 to 1)
+    # Seconds by which the stamp of a right or depth image may differ. (from 0 to 1)
     stereo_slop: 0.015
     # Reliability of the inputs. auto: that of the publishers. (one of auto, reliable, best_effort)
     qos: "auto"

@@ -27,6 +27,8 @@
     # The sensor's pose in the base frame, as 'x y z roll pitch yaw' or 'x y z qx qy qz qw'; for a
     # camera, that of its optical frame. Empty: from /tf_static or /tf.
     mount: ""
+    # The IMU's pose in the base frame, likewise. Empty: from tf.
+    imu_mount: ""
     # Reliability of the inputs. auto: that of the publishers. (one of auto, reliable, best_effort)
     qos: "auto"
     # Length of the input queues. (from 1 to 1000)

@@ -7,6 +7,8 @@ from gtm_core.estimators.defaults import PLANAR_THRESHOLD
 from gtm_core.parameters import Parameters, parameter
 from gtm_core.search.methods import METHODS
 
+MODES = ("auto", "mono", "stereo", "depth")
+
 
 @dataclass(frozen=True)
 class MountParameters(Parameters):
@@ -17,6 +19,7 @@ class MountParameters(Parameters):
         "The sensor's pose in the base frame, as 'x y z roll pitch yaw' or 'x y z qx qy qz qw'; "
         "for a camera, that of its optical frame. Empty: from /tf_static or /tf.",
     )
+    imu_mount: str = parameter("", "The IMU's pose in the base frame, likewise. Empty: from tf.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -40,14 +43,26 @@ class LensParameters(Parameters):
 @dataclass(frozen=True)
 class CameraParameters(LensParameters, MountParameters):
     mode: str = parameter(
-        "auto", "auto is stereo if there is a right camera.", choices=("auto", "mono", "stereo")
+        "auto",
+        "auto is depth if a depth topic is named, else stereo if there is a right camera.",
+        choices=MODES,
+    )
+    camera_mount: str = parameter(
+        "",
+        "In place of mount: the camera's pose as 'x y z roll pitch yaw', with all angles zero for "
+        "one that looks straight ahead. '0.1 0 0.3 0 20deg 0' looks 20 degrees down.",
     )
     right_calibration_file: str = parameter(
         "", "A ROS calibration YAML, with R and P, to use in place of right/camera_info."
     )
     stereo_slop: float = parameter(
-        0.015, "Seconds by which the stamps of a stereo pair may differ.", (0.0, 1.0)
+        0.015, "Seconds by which the stamp of a right or depth image may differ.", (0.0, 1.0)
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.mount and self.camera_mount:
+            raise InputError("mount and camera_mount both place the camera; set only one")
 
 
 @dataclass(frozen=True)
@@ -70,7 +85,7 @@ class VisualParameters(OdometryParameters, SearchParameters):
     max_width: int = parameter(1400, "Wider images are scaled down to this.", (160, 16_384))
     threshold: float = parameter(PLANAR_THRESHOLD, "Truncates the epipolar residual.", (1e-5, 1.0))
     keyframe_parallax: float = parameter(
-        3.0, "Pixels of parallax after which the keyframe is replaced.", (1.0, 100.0)
+        8.0, "Pixels of parallax after which the keyframe is replaced.", (1.0, 100.0)
     )
 
 
@@ -152,10 +167,20 @@ GROUPS: dict[str, tuple[type[Parameters], ...]] = {
 }
 # By node: its inputs, of which the first sets the pace.
 ROLES = {
-    "planar_odom": ("image", "camera_info", "right/image", "right/camera_info", "wheel_odom"),
+    "planar_odom": (
+        "image",
+        "camera_info",
+        "right/image",
+        "right/camera_info",
+        "wheel_odom",
+        "depth",
+        "imu",
+    ),
     "scan_registration": ("points",),
     "panorama": ("image", "camera_info"),
 }
+# These are used only when the user names their topic: a robot may have them for other ends.
+ON_REQUEST = {"planar_odom": ("depth", "imu"), "scan_registration": (), "panorama": ()}
 
 
 def topic_option(role: str) -> str:

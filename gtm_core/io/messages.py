@@ -72,21 +72,56 @@ def to_transform(position: Message, orientation: Message) -> Array:
     return transform(rotation_from_quaternion(xyzw), xyz)
 
 
+def _xyz(kind: str, values: Array) -> Message:
+    return make(f"geometry_msgs/msg/{kind}", **dict(zip("xyzw", values, strict=False)))
+
+
+def _quaternion(matrix: Array) -> Message:
+    return _xyz("Quaternion", quaternion_from_rotation(matrix[:3, :3]))
+
+
 def tf_message(stamp: int, mounts: dict[tuple[str, str], Array]) -> Message:
     """A TFMessage from `T_parent_child` by (parent, child)."""
 
     def stamped(parent: str, child: str, matrix: Array) -> Message:
-        xyz = dict(zip("xyz", matrix[:3, 3], strict=True))
-        xyzw = dict(zip("xyzw", quaternion_from_rotation(matrix[:3, :3]), strict=True))
         return make(
             "geometry_msgs/msg/TransformStamped",
             header=header(stamp, parent),
             child_frame_id=child,
             transform=make(
                 "geometry_msgs/msg/Transform",
-                translation=make("geometry_msgs/msg/Vector3", **xyz),
-                rotation=make("geometry_msgs/msg/Quaternion", **xyzw),
+                translation=_xyz("Vector3", matrix[:3, 3]),
+                rotation=_quaternion(matrix),
             ),
         )
 
     return make(TF, transforms=[stamped(*frames, matrix) for frames, matrix in mounts.items()])
+
+
+def odometry_message(head: Message, child: str, matrix: Array) -> Message:
+    """An Odometry message that has only a pose."""
+    position, zero = _xyz("Point", matrix[:3, 3]), _xyz("Vector3", np.zeros(3))
+    pose = make("geometry_msgs/msg/Pose", position=position, orientation=_quaternion(matrix))
+    twist = make("geometry_msgs/msg/Twist", linear=zero, angular=zero)
+    return make(
+        ODOMETRY,
+        header=head,
+        child_frame_id=child,
+        pose=make("geometry_msgs/msg/PoseWithCovariance", pose=pose, covariance=np.zeros(36)),
+        twist=make("geometry_msgs/msg/TwistWithCovariance", twist=twist, covariance=np.zeros(36)),
+    )
+
+
+def gyro_message(head: Message, rate: Array) -> Message:
+    """An Imu message that has only an angular velocity."""
+    absent = -np.eye(9)[0]
+    return make(
+        IMU,
+        header=head,
+        orientation=_quaternion(np.eye(3)),
+        orientation_covariance=absent,
+        angular_velocity=_xyz("Vector3", rate),
+        angular_velocity_covariance=np.zeros(9),
+        linear_acceleration=_xyz("Vector3", np.zeros(3)),
+        linear_acceleration_covariance=absent,
+    )

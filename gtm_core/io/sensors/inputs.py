@@ -9,12 +9,16 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from gtm_core.frames import Frame, Scan
+import numpy as np
+
+from gtm_core.frames import Frame, Reading, Scan
 from gtm_core.geometry import Array
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.messages import Message, frame_name, stamp_of
 from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.mounts import WORLD_FRAMES, TransformTree, parse_mount
+from gtm_core.io.sensors.wheels_and_gyro import GyroHistory, WheelHistory
+from gtm_core.log import warn_throttled
 from gtm_core.settings import MountParameters
 
 FrameType = TypeVar("FrameType", bound=Frame)
@@ -29,6 +33,8 @@ class Capture:
     T_base_sensor: Array | None
     parts: dict[str, Message] = field(default_factory=dict)
     problem: str = ""  # why it cannot be used
+    wheels: Reading | None = None
+    gyro: Reading | None = None
 
 
 class SensorInput(ABC, Generic[FrameType]):
@@ -38,13 +44,20 @@ class SensorInput(ABC, Generic[FrameType]):
         self.tree = TransformTree(WORLD_FRAMES - {parameters.base_frame} | {parameters.odom_frame})
         self.received: Counter[str] = Counter()
         self._base_frame, self._mount = parameters.base_frame, parse_mount(parameters.mount)
+        self._imu_mount = parse_mount(parameters.imu_mount, "imu_mount")
+        self._wheels, self._gyro = WheelHistory(), GyroHistory()
 
     def accept(self, role: str, message: Message) -> list[Capture]:
         self.received[role] += 1
         if role in ("/tf", "/tf_static"):
             self.tree.add(message)
-            return []
-        return self._accept(role, message)
+        elif role == "wheel_odom":
+            self._wheels.add(message)
+        elif role == "imu":
+            self._gyro.add(message)
+        else:
+            return self._accept(role, message)
+        return []
 
     def flush(self) -> list[Capture]:
         """At the end of the input: the captures still waiting for a part."""
@@ -60,7 +73,28 @@ class SensorInput(ABC, Generic[FrameType]):
         sensor, mount = frame_name(message.header.frame_id), self._mount
         if mount is None:
             mount = self._mount_from_tf(sensor)
-        return Capture(stamp_of(message), sensor, mount, parts, problem)
+        stamp = stamp_of(message)
+        return Capture(
+            stamp, sensor, mount, parts, problem, self._rolled(stamp), self._turned(stamp)
+        )
+
+    def _rolled(self, stamp: int) -> Reading | None:
+        # Many drivers name a frame that is on no tree, and mean the base.
+        mount = self.tree.lookup(self._base_frame, self._wheels.frame)
+        return self._wheels.at(stamp, np.eye(4) if mount is None else mount)
+
+    def _turned(self, stamp: int) -> Reading | None:
+        mount = self._imu_mount
+        if mount is None:
+            mount = self.tree.lookup(self._base_frame, self._gyro.frame)
+        if mount is None and self._gyro.latest is not None:
+            warn_throttled(
+                "no transform from %s to the IMU's frame '%s', so the gyro is not used; "
+                "publish one, or set imu_mount",
+                self._base_frame,
+                self._gyro.frame,
+            )
+        return None if mount is None else self._gyro.at(stamp, mount)
 
     def _mount_from_tf(self, sensor: str) -> Array | None:
         return self.tree.lookup(self._base_frame, sensor)

@@ -1,5 +1,7 @@
 """Where the sensor sits on the robot, from tf messages or a parameter."""
 
+import re
+
 import numpy as np
 
 from gtm_core.errors import InputError
@@ -14,6 +16,7 @@ from gtm_core.io.messages import Message, frame_name, to_transform
 
 WORLD_FRAMES = frozenset({"world", "map", "odom", "earth"})
 _MOST_FRAMES = 10_000
+_FULL_TURN = 6.3  # radians, rounded up
 
 
 class TransformTree:
@@ -63,19 +66,24 @@ class TransformTree:
         return result
 
 
-def parse_mount(text: str) -> Array | None:
-    """`x y z roll pitch yaw` or `x y z qx qy qz qw`, in metres and radians."""
+def parse_mount(text: str, name: str = "mount") -> Array | None:
+    """`x y z roll pitch yaw` or `x y z qx qy qz qw`, in metres, and radians or as `20deg`."""
+    words = re.sub(r"\s*(deg|°)", "deg", text).strip("[] ").replace(",", " ").split()
+    in_degrees = np.array([word.endswith("deg") for word in words], bool)
     try:
-        values = np.array([float(word) for word in text.strip("[] ").replace(",", " ").split()])
+        values = np.array([float(word.removesuffix("deg")) for word in words])
     except ValueError:
         values = np.array([np.nan])
     if not len(values):
         return None
-    if np.isfinite(values).all() and len(values) == 6:
-        roll, pitch, yaw = (rotation_from_vector(row) for row in np.diag(values[3:]))
+    if np.isfinite(values).all() and len(values) == 6 and not in_degrees[:3].any():
+        angles = np.where(in_degrees, np.radians(values), values)[3:]
+        if np.abs(angles).max() > _FULL_TURN and name != "mount":  # which has always taken them
+            raise InputError(f"parameter {name} has radians, so write degrees as 20deg: {text!r}")
+        roll, pitch, yaw = (rotation_from_vector(row) for row in np.diag(angles))
         return transform(yaw @ pitch @ roll, values[:3])
-    if np.isfinite(values).all() and len(values) == 7 and values[3:].any():
+    if np.isfinite(values).all() and len(values) == 7 and values[3:].any() and not in_degrees.any():
         return transform(rotation_from_quaternion(values[3:]), values[:3])
     raise InputError(
-        f"parameter mount must be 'x y z roll pitch yaw' or 'x y z qx qy qz qw', not {text!r}"
+        f"parameter {name} must be 'x y z roll pitch yaw' or 'x y z qx qy qz qw', not {text!r}"
     )

@@ -1,0 +1,95 @@
+"""From Odometry and Imu messages to the base's motion between two frames."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gtm_core.errors import InputError
+from gtm_core.frames import SECOND, Frame
+from gtm_core.geometry import exp, rotation_from_vector, transform
+from gtm_core.io import messages
+from gtm_core.io.sensors.inputs import ScanInput
+from gtm_core.pipelines.dead_reckoning import Travel
+from gtm_core.settings import MountParameters
+
+TWIST = np.array([0.5, 0.1, 0, 0, 0, 0.4])
+ASKEW = transform(rotation_from_vector((2.0, 0.3, -1.0)), (0.2, -0.1, 0.3))
+
+
+def header(seconds, frame):
+    return messages.header(round(seconds * SECOND), frame)
+
+
+def wheels(times, child="base_link", mount=None):
+    poses = [exp(TWIST * time) @ (np.eye(4) if mount is None else mount) for time in times]
+    return [
+        ("wheel_odom", messages.odometry_message(header(time, "odom"), child, pose))
+        for time, pose in zip(times, poses, strict=True)
+    ]
+
+
+def gyro(times, rate=TWIST[3:] @ ASKEW[:3, :3]):
+    return [("imu", messages.gyro_message(header(time, "imu"), rate)) for time in times]
+
+
+def mounted(child):
+    return [("/tf_static", messages.tf_message(0, {("base_link", child): ASKEW}))]
+
+
+def travel(*batches, times=(0.105, 0.705), **parameters):
+    """Each batch of messages arrives before a frame."""
+    sensor, frames = ScanInput(MountParameters(**parameters)), []
+    for batch, time in zip([*batches, []], times, strict=False):
+        for role, message in batch:
+            sensor.accept(role, message)
+        stamped = messages.make("geometry_msgs/msg/PointStamped", header=header(time, ""), point=0)
+        (capture,) = sensor.accept("points", stamped)
+        frames.append(Frame(stamp=capture.stamp, wheels=capture.wheels, gyro=capture.gyro))
+    return Travel.between(*frames)
+
+
+TIMES, TRUTH = np.arange(0, 1, 0.02), exp(0.6 * TWIST)
+
+
+@pytest.mark.parametrize(
+    "sent",
+    [
+        wheels(TIMES),
+        wheels(TIMES[:33]),
+        wheels([0, 0.5, 1]),
+        wheels([0, 0.2, 0.4, 0.39, 0.4, 0.8]),
+        wheels(TIMES, "a_frame_on_no_tree"),
+        mounted("axle") + wheels(TIMES, "axle", ASKEW),
+    ],
+    ids=["plain", "late", "slow", "out of order", "unknown child", "another child"],
+)
+def test_wheels_give_the_motion_of_the_base(sent):
+    assert np.allclose(travel(sent).wheels, TRUTH)
+
+
+def test_wheels_that_fell_silent_give_nothing():
+    assert travel(wheels(TIMES[:15])).wheels is None
+
+
+def test_a_gyro_is_turned_by_its_mount():
+    assert np.allclose(travel(mounted("imu") + gyro(TIMES)).gyro[:3, :3], TRUTH[:3, :3])
+    upside_down = travel(gyro(TIMES, -TWIST[3:]), imu_mount="0 0 0 180deg 0 0")
+    assert np.allclose(upside_down.gyro[:3, :3], TRUTH[:3, :3])
+
+
+def test_a_gyro_with_no_mount_is_not_guessed_at(caplog):
+    assert travel(gyro(TIMES)).gyro is None
+    assert "imu_mount" in caplog.text
+
+
+def test_nothing_is_summed_across_a_gap_in_the_gyro():
+    assert travel(mounted("imu") + gyro(TIMES[:10]), gyro(TIMES[30:])).gyro is None
+
+
+def test_an_imu_without_usable_rates_is_refused():
+    with pytest.raises(InputError, match="check the unit"):
+        travel(gyro([0], np.array([0, 0, 45.0])))
+    absent = replace(gyro([0])[0][1], angular_velocity_covariance=-np.eye(9)[0])
+    with pytest.raises(InputError, match="no angular velocity"):
+        travel([("imu", absent)])
