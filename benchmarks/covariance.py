@@ -36,9 +36,7 @@ def step_distances(folder: Path, truth: Array, mode: str) -> list[float]:
     pipeline = (
         ScanOdometry(LidarParameters()) if mode == "lidar" else VisualOdometry(VisualParameters())
     )
-    roles = (
-        scan_roles(source, {}) if mode == "lidar" else camera_roles(source, {}, mode == "stereo")
-    )
+    roles = scan_roles(source, {}) if mode == "lidar" else camera_roles(source, {}, mode)
     replay.prime(source, roles, sensor)
     if mode == "lidar":
         truth = truth @ sensor.tree.lookup(source.pose_frame, "velodyne")

@@ -163,3 +163,26 @@ FILES = {
 def test_calibration_files(tmp_path, kind, encoding):
     (tmp_path / "camera.yaml").write_text(FILES[kind], encoding, newline="\r\n")
     assert read_calibration(tmp_path / "camera.yaml") == Calibration.of(SIZE, K, [-0.2, 1e-5])
+
+
+@pytest.mark.parametrize("pitch", ["20deg", "20 deg", "20°", "0.349065850"])
+def test_a_camera_mount_needs_no_optical_axes(pitch):
+    sent = ("camera_info", info()), ("image", spot((0, 0)))
+    (frame,) = frames(*sent, camera_mount=f"0.1 0 0.3 0 {pitch} 0")
+    right, _, ahead, place = frame.T_base_sensor[:3].T
+    assert np.allclose(right, (0, -1, 0))
+    assert np.allclose(ahead, (np.cos(np.radians(20)), 0, -np.sin(np.radians(20))))
+    assert np.allclose(place, (0.1, 0, 0.3))
+
+
+@pytest.mark.parametrize(
+    ("parameters", "cause"),
+    [
+        ({"camera_mount": "0 0 0.3 0 20 0"}, "write degrees as 20deg"),
+        ({"camera_mount": "0 0 0.3deg 0 0 0"}, "x y z roll pitch yaw"),
+        ({"camera_mount": "0 0 1 0 0 0", "mount": "0 0 1 0 0 0"}, "set only one"),
+    ],
+)
+def test_a_doubtful_mount_is_refused(parameters, cause):
+    with pytest.raises(InputError, match=cause):
+        frames(**parameters)

@@ -4,29 +4,42 @@ import re
 from collections.abc import Collection
 from contextlib import suppress
 
+import numpy as np
+
 from gtm_core.errors import InputError
 from gtm_core.io import messages
+from gtm_core.io.formats.calibration import Calibration
 from gtm_core.io.recordings.source import Source
 from gtm_core.io.sensors.camera_info import calibration_from_message
+from gtm_core.io.sensors.depth import holds_depth
 from gtm_core.settings import ROLES, topic_option
 
 Roles = dict[str, str]  # the node's name for a topic -> the source's
 _IMAGES = (messages.IMAGE, messages.COMPRESSED_IMAGE)
+_AIDS = {"wheel_odom": messages.ODOMETRY, "imu": messages.IMU}
+_SAME_LENS = 0.02  # of the image's size
 
 
-def camera_roles(source: Source, chosen: Roles, stereo: bool = True) -> Roles:
-    """A left image, its right partner if any, their calibrations, and wheels only if chosen.
+def camera_roles(source: Source, chosen: Roles, mode: str = "auto") -> Roles:
+    """A left image, its right partner if any, and their calibrations. The rest only if asked for.
 
     A bag's odometry may be ground truth, so it is never picked by itself.
     """
-    images = _of_type(source, _IMAGES)
+    depths = _depth_topics(source)
+    images = [name for name in _of_type(source, _IMAGES) if name not in depths] or depths
     images = [
         name for name in images if name.removesuffix("/compressed") not in set(images) - {name}
     ]
     rights = {name: _right_of(source, name) for name in images}
     lefts = [name for name in images if name not in rights.values()]
     roles = {"image": _pick(source, chosen, "image", _IMAGES, lefts)}
-    if stereo and (chosen.get("right/image") or _right_of(source, roles["image"])):
+    if mode == "depth" or chosen.get("depth"):
+        if not depths and not chosen.get("depth"):
+            raise InputError(f"{source.path}: found no depth images; name them with --depth-topic")
+        aligned = [name for name in depths if re.search("aligned|registered", name)]
+        roles["depth"] = _pick(source, chosen, "depth", _IMAGES, aligned or depths)
+        _check_lenses_agree(source, roles["image"], roles["depth"])
+    elif mode != "mono" and (chosen.get("right/image") or _right_of(source, roles["image"])):
         right = [_right_of(source, roles["image"])]
         roles["right/image"] = _pick(source, chosen, "right/image", _IMAGES, right)
     for side in ("", "right/") if "right/image" in roles else ("",):
@@ -34,9 +47,7 @@ def camera_roles(source: Source, chosen: Roles, stereo: bool = True) -> Roles:
         if info or chosen.get(f"{side}camera_info"):
             kinds = [messages.CAMERA_INFO]
             roles[f"{side}camera_info"] = _pick(source, chosen, f"{side}camera_info", kinds, [info])
-    if chosen.get("wheel_odom"):
-        roles["wheel_odom"] = _pick(source, chosen, "wheel_odom", [messages.ODOMETRY], [])
-    return roles | tf_roles(source)
+    return roles | _aid_roles(source, chosen) | tf_roles(source)
 
 
 def scan_roles(source: Source, chosen: Roles) -> Roles:
@@ -44,14 +55,49 @@ def scan_roles(source: Source, chosen: Roles) -> Roles:
     return {"points": _pick(source, chosen, "points", [messages.CLOUD], clouds)} | tf_roles(source)
 
 
-def node_roles(source: Source, node: str, chosen: Roles) -> Roles:
+def node_roles(source: Source, node: str, chosen: Roles, mode: str = "auto") -> Roles:
     if "points" in ROLES[node]:
         return scan_roles(source, chosen)
-    return camera_roles(source, chosen, stereo="right/image" in ROLES[node])
+    return camera_roles(source, chosen, mode if "right/image" in ROLES[node] else "mono")
 
 
 def tf_roles(source: Source) -> Roles:
     return {name: name for name in _of_type(source, [messages.TF]) if name in ("/tf", "/tf_static")}
+
+
+def unused_topics(source: Source, roles: Roles, node: str) -> Roles:
+    """What else the node could use, if asked."""
+    found = {role: _of_type(source, [kind]) for role, kind in _AIDS.items()}
+    found["depth"] = [] if "right/image" in roles else _depth_topics(source)
+    return {role: found[role][0] for role in ROLES[node] if found.get(role) and role not in roles}
+
+
+def _aid_roles(source: Source, chosen: Roles) -> Roles:
+    return {
+        role: _pick(source, chosen, role, [kind], [])
+        for role, kind in _AIDS.items()
+        if chosen.get(role)
+    }
+
+
+def _depth_topics(source: Source) -> list[str]:
+    """By name too, since a thermal camera's images have the same encodings."""
+    named = [name for name in _of_type(source, _IMAGES) if "depth" in name.lower()]
+    return [name for name in named if any(map(holds_depth, source.first_messages(name)))]
+
+
+def _check_lenses_agree(source: Source, image: str, depth: str) -> None:
+    lenses = [_calibration_of(source, topic) for topic in (image, depth)]
+    views = [
+        np.divide(each.matrix[:2], np.c_[list(each.size)])
+        for each in lenses
+        if each and min(each.size)
+    ]
+    if len(views) == 2 and np.abs(views[0] - views[1]).max() > _SAME_LENS:
+        raise InputError(
+            f"{source.path}: the depth is not aligned: {depth} and {image} have different camera "
+            "matrices; record the driver's aligned or registered depth"
+        )
 
 
 def _of_type(source: Source, kinds: Collection[str]) -> list[str]:
@@ -81,10 +127,11 @@ def _pick(
 
 def _info_of(source: Source, image: str) -> str:
     infos = _of_type(source, [messages.CAMERA_INFO])
-    sibling = image.removesuffix("/compressed").rpartition("/")[0] + "/camera_info"
+    sibling = re.sub("/compressed(Depth)?$", "", image).rpartition("/")[0] + "/camera_info"
     if sibling in infos:
         return sibling
-    return infos[0] if len(infos) == 1 == len(_of_type(source, _IMAGES)) else ""
+    cameras = set(_of_type(source, _IMAGES)) - set(_depth_topics(source)) | {image}
+    return infos[0] if len(infos) == 1 == len(cameras) else ""
 
 
 def _right_of(source: Source, image: str) -> str:
@@ -104,7 +151,12 @@ def _right_of(source: Source, image: str) -> str:
 
 
 def _offset(source: Source, image: str) -> float:
+    calibration = _calibration_of(source, image)
+    return float(calibration.offset[0]) if calibration else 0.0
+
+
+def _calibration_of(source: Source, image: str) -> Calibration | None:
     for info in source.first_messages(_info_of(source, image)):
         with suppress(InputError):
-            return float(calibration_from_message(info).offset[0])
-    return 0.0
+            return calibration_from_message(info)
+    return None

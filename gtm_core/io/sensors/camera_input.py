@@ -1,30 +1,41 @@
-"""Pairs images with their calibration, right partner and wheel pose, and rectifies them."""
+"""Pairs images with their calibration and right or depth partner, and rectifies them."""
 
 from collections import deque
 from pathlib import Path
 
+import cv2
+import numpy as np
+
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND, CameraFrame
-from gtm_core.geometry import Array, transform
+from gtm_core.frames import R_BASE_OPTICAL, CameraFrame
+from gtm_core.geometry import Array, rotation_angle, transform
 from gtm_core.io.formats.calibration import Calibration, read_calibration
-from gtm_core.io.messages import Message, stamp_of
+from gtm_core.io.messages import Message, frame_name, stamp_of
 from gtm_core.io.sensors.camera_info import calibration_from_message
+from gtm_core.io.sensors.depth import decode_depth
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.inputs import Capture, SensorInput
+from gtm_core.io.sensors.mounts import parse_mount
+from gtm_core.io.sensors.partners import WAITING, Partners
 from gtm_core.io.sensors.rectification import Rectifier, is_rectified, rectifier
-from gtm_core.io.sensors.wheels import WheelHistory
 from gtm_core.settings import CameraParameters
 
-_WAITING = 8  # images kept while their other parts are on the way
+_PARTNERS = {"stereo": "right/image", "depth": "depth"}
+_SAME_PLACE, _SAME_WAY = 0.003, 0.003  # metres and radians between frames that count as one
+_ALIGN = "use the driver's aligned or registered depth, or depth_image_proc's register node"
 
 
 class CameraInput(SensorInput[CameraFrame]):
     primary = "image"
 
-    def __init__(self, parameters: CameraParameters, image_topic: str) -> None:
+    def __init__(self, parameters: CameraParameters, image_topic: str, depth: bool = False) -> None:
         super().__init__(parameters)
         self._parameters, self._image_topic = parameters, image_topic
-        self.stereo = parameters.mode == "stereo"
+        if depth and parameters.mode in ("mono", "stereo"):
+            raise InputError(f"mode {parameters.mode} uses no depth; leave out one of the two")
+        self.mode = "depth" if depth else parameters.mode.replace("auto", "mono")
+        if (body := parse_mount(parameters.camera_mount, "camera_mount")) is not None:
+            self._mount = body @ transform(R_BASE_OPTICAL)
         files = {
             "camera_info": (parameters.calibration_file, None),
             "right/camera_info": (parameters.right_calibration_file, 1),
@@ -36,16 +47,16 @@ class CameraInput(SensorInput[CameraFrame]):
         }
         self._infos: dict[str, Message] = {}
         self._lefts: deque[Message] = deque()
-        self._rights: deque[Message] = deque(maxlen=_WAITING)
-        self._wheels = WheelHistory()
+        self._partners = Partners(parameters.stereo_slop)
         self._decoders = {"image": ImageDecoder(), "right/image": ImageDecoder()}
 
     def expect_right_camera(self) -> None:
-        self.stereo = self._parameters.mode != "mono"
+        if self._parameters.mode == "auto" and self.mode == "mono":
+            self.mode = "stereo"
 
     def missing_calibration(self) -> str:
         """What to tell the user while a calibration is missing, else nothing."""
-        for side in ("", "right/") if self.stereo else ("",):
+        for side in ("", "right/") if self.mode == "stereo" else ("",):
             if f"{side}camera_info" not in self._infos | self._from_files:
                 option = f"{side.replace('/', '_')}calibration_file"
                 return f"no {side}camera_info; provide it, or set {option} to a calibration YAML"
@@ -59,17 +70,15 @@ class CameraInput(SensorInput[CameraFrame]):
             calibration_from_message(self._infos[role])
 
     def _accept(self, role: str, message: Message) -> list[Capture]:
+        if role == "right/image":
+            self.expect_right_camera()
         if role == "image":
             self._lefts.append(message)
-        elif role == "right/image":
-            self.expect_right_camera()
-            if self.stereo:
-                self._rights.append(message)
-        elif role == "wheel_odom":
-            self._wheels.add(message)
-        else:
+        elif role.endswith("camera_info"):
             self._infos[role] = message
-        return self._release(_WAITING)
+        elif role == _PARTNERS.get(self.mode):
+            self._partners.add(message)
+        return self._release(WAITING)
 
     def flush(self) -> list[Capture]:
         return self._release(0)
@@ -78,32 +87,40 @@ class CameraInput(SensorInput[CameraFrame]):
         """The waiting images that are complete, or that are past hoping for it."""
         captures = []
         while self._lefts:
-            left = self._lefts[0]
-            right, problem = self._partner(left), self.missing_calibration()
-            overtaken = False
-            if self.stereo and right is None and not problem:
-                problem = (
-                    "no right image with a matching stamp; check the sync, or raise stereo_slop"
-                )
-                overtaken = any(self._partner(later) is not None for later in self._lefts)
-            if problem and not overtaken and len(self._lefts) <= may_wait:
+            left, problem = self._lefts[0], self.missing_calibration()
+            partner = self._partners.nearest(stamp_of(left))
+            if len(self._lefts) <= may_wait and (
+                problem or (partner is None and self._awaits(left))
+            ):
                 break
-            self._lefts.popleft()
-            parts = {"image": left, "wheels": self._wheels.at(stamp_of(left)), **self._infos}
-            if right is not None:
-                parts["right/image"] = right
-                while self._rights.popleft() is not right:
-                    pass
-            captures.append(self._capture(left, parts, problem))
+            parts = {"image": self._lefts.popleft(), **self._infos}
+            if partner is not None:
+                self._partners.use(partner)
+                parts[_PARTNERS[self.mode]] = partner
+            captures.append(self._capture(left, parts, problem or self._mismatch(parts)))
         return captures
 
-    def _partner(self, left: Message) -> Message | None:
-        def distance(right: Message) -> int:
-            return abs(stamp_of(right) - stamp_of(left))
+    def _awaits(self, left: Message) -> bool:
+        if self.mode == "stereo":
+            return all(self._partners.nearest(stamp_of(later)) is None for later in self._lefts)
+        return self.mode == "depth" and self._partners.may_come(stamp_of(left))
 
-        nearest = min(self._rights, key=distance, default=None)
-        close = nearest is not None and distance(nearest) <= self._parameters.stereo_slop * SECOND
-        return nearest if close else None
+    def _mismatch(self, parts: dict[str, Message]) -> str:
+        if self.mode == "stereo" and "right/image" not in parts:
+            return "no right image with a matching stamp; check the sync, or raise stereo_slop"
+        if "depth" not in parts:
+            return ""
+        ours, theirs = (frame_name(parts[role].header.frame_id) for role in ("image", "depth"))
+        offset = self.tree.lookup(ours, theirs or ours)
+        if (
+            offset is None
+            or np.linalg.norm(offset[:3, 3]) > _SAME_PLACE
+            or rotation_angle(offset[:3, :3]) > _SAME_WAY
+        ):
+            return (
+                f"the depth is not aligned: its frame is '{theirs}', the image's '{ours}'; {_ALIGN}"
+            )
+        return ""
 
     def _mount_from_tf(self, sensor: str) -> Array | None:
         # Images stamped with the base frame name no optical frame, so they say nothing of a mount.
@@ -135,7 +152,9 @@ class CameraInput(SensorInput[CameraFrame]):
             camera=lens.camera,
             right=right_image,
             baseline=baseline,
-            T_odom_wheels=capture.parts["wheels"],
+            depth=lens.depth(_depth(capture, image.shape)) if self.mode == "depth" else None,
+            wheels=capture.wheels,
+            gyro=capture.gyro,
         )
 
     def _calibration(self, capture: Capture, role: str) -> Calibration:
@@ -148,3 +167,18 @@ class CameraInput(SensorInput[CameraFrame]):
         rectified = is_rectified(self._parameters.image_geometry, calibration, self._image_topic)
         lens = rectifier(calibration, image.shape, rectified, left)
         return lens(image), lens
+
+
+def _depth(capture: Capture, shape: tuple[int, ...]) -> Array:
+    """At the image's size. An image without one is still tracked, as one with only holes."""
+    if "depth" not in capture.parts:
+        return np.zeros(shape, np.float32)
+    depth = decode_depth(capture.parts["depth"])
+    if depth.shape == shape:
+        return depth
+    if abs(depth.shape[1] * shape[0] / (depth.shape[0] * shape[1]) - 1) > 0.01:
+        raise InputError(
+            f"the depth is not aligned: it is {depth.shape[1]} x {depth.shape[0]}, "
+            f"the image {shape[1]} x {shape[0]}; {_ALIGN}"
+        )
+    return cv2.resize(depth, shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)

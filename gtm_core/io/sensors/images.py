@@ -75,27 +75,33 @@ def as_grey(image: Array) -> Array:
     return image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
 
 
-def _unpack(message: Message) -> tuple[Array, int | None]:
-    height, width, step = message.height, message.width, message.step
+def raw_pixels(message: Message, kind: str, channels: int = 1, planes: float = 1) -> Array:
+    """A view of an Image's data, whose numbers are of this numpy kind."""
+    height, width = message.height, message.width
     if not height or not width:
         raise InputError("the image is empty; check the camera driver")
     check_size("pixels", height * width, MAX_PIXELS)
-    encoding = message.encoding.lower()
-    match = re.fullmatch(r"(.+?)(8|16)", _ALIASES.get(encoding, encoding))
-    if not match or match[1] not in _LAYOUTS:
-        return _through_cv_bridge(message), None
-    (channels, conversion), depth = _LAYOUTS[match[1]], int(match[2]) // 8
-    rows = height * 3 // 2 if match[1].startswith("nv") else height
-    data, row_bytes = np.frombuffer(message.data, np.uint8), width * channels * depth
-    step = step or row_bytes
-    if step < row_bytes or len(data) < step * (rows - 1) + row_bytes:
+    number, rows = np.dtype(f"{'>' if message.is_bigendian else '<'}{kind}"), int(height * planes)
+    data, pixel_bytes = np.frombuffer(message.data, np.uint8), channels * number.itemsize
+    step = message.step or width * pixel_bytes
+    if step < width * pixel_bytes or len(data) < step * (rows - 1) + width * pixel_bytes:
         raise InputError(
             f"{len(data)} bytes with step {step} are too few for a {width} x {height} "
             f"{message.encoding} image; check the camera driver"
         )
-    kind = np.dtype(f"{'>' if message.is_bigendian else '<'}u{depth}")
-    pixels = np.ndarray((rows, width, channels), kind, data, 0, (step, channels * depth, depth))
-    return (pixels[..., 0] if channels == 1 else pixels), conversion
+    strides = step, pixel_bytes, number.itemsize
+    pixels = np.ndarray((rows, width, channels), number, data, 0, strides)
+    return pixels[..., 0] if channels == 1 else pixels
+
+
+def _unpack(message: Message) -> tuple[Array, int | None]:
+    encoding = message.encoding.lower()
+    match = re.fullmatch(r"(.+?)(8|16)", _ALIASES.get(encoding, encoding))
+    if not match or match[1] not in _LAYOUTS:
+        raw_pixels(message, "u1")  # a wrong size is the likelier cause, and must be named first
+        return _through_cv_bridge(message), None
+    (channels, conversion), planes = _LAYOUTS[match[1]], 1.5 if match[1].startswith("nv") else 1
+    return raw_pixels(message, f"u{int(match[2]) // 8}", channels, planes), conversion
 
 
 def _through_cv_bridge(message: Message) -> Array:

@@ -26,6 +26,10 @@ class Rectifier:
         # A black border would give corners that never move.
         return cv2.remap(image, *self.maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
 
+    def depth(self, depth: Array) -> Array:
+        """Without blending, which would invent surfaces between near and far."""
+        return depth if self.maps is None else cv2.remap(depth, *self.maps, cv2.INTER_NEAREST)
+
 
 def is_rectified(setting: str, calibration: Calibration, topic: str) -> bool:
     if setting != "auto":
