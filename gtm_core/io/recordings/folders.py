@@ -25,7 +25,7 @@ from gtm_core.io.sensors.clouds import cloud_message
 from gtm_core.io.sensors.images import image_message
 from gtm_core.log import logger
 
-_DEFAULT_PERIOD = SECOND // 10
+DEFAULT_PERIOD = SECOND // 10
 _NOT_SCANS = re.compile(r"(times|calib|poses?|pairs|readme|licen[sc]e|groundtruth)(\b|_).*")
 
 
@@ -118,7 +118,7 @@ def stamps_for(files: list[Path], times: list[int] | None) -> list[int]:
     numbers = [int(file.stem) for file in files if file.stem.isdecimal()]
     numbered = len(numbers) == len(files)
     if times is None:
-        return [index * _DEFAULT_PERIOD for index in range(len(files))]
+        return [index * DEFAULT_PERIOD for index in range(len(files))]
     if len(times) != len(files) and numbered and max(numbers, default=0) < len(times):
         return [times[number] for number in numbers]
     if len(times) < len(files):
@@ -127,6 +127,11 @@ def stamps_for(files: list[Path], times: list[int] | None) -> list[int]:
             "complete the file of times, or remove it"
         )
     return times[: len(files)]
+
+
+def calibration_file_in(folder: Path) -> Path | None:
+    candidates = (folder / name for name in ("camera.yaml", "calibration.yaml", "calib.txt"))
+    return next((file for file in candidates if file.exists()), None)
 
 
 def open_plain_folder(path: Path) -> Folder:
@@ -141,8 +146,7 @@ def open_plain_folder(path: Path) -> Folder:
     home = path.resolve().parent if kitti_camera or path.resolve().name == "velodyne" else path
     times, tracks = read_times(home / "times.txt"), []
     if images:
-        candidates = (home / name for name in ("camera.yaml", "calibration.yaml", "calib.txt"))
-        file = next((file for file in candidates if file.exists()), None)
+        file = calibration_file_in(home)
         camera = int(kitti_camera[1]) if kitti_camera else None
         calibration = read_calibration(file, camera) if file else None
         tracks += camera_tracks("", "camera", images, stamps_for(images, times), calibration)

@@ -3,12 +3,13 @@
 from pathlib import Path
 
 from gtm_core.errors import InputError
-from gtm_core.io.files import BAG_SUFFIXES, files_in, reading
+from gtm_core.io.files import BAG_SUFFIXES, VIDEO_SUFFIXES, files_in, reading
 from gtm_core.io.formats.trajectories import Trajectory, read_trajectory
 from gtm_core.io.recordings import kitti
 from gtm_core.io.recordings.bag import Bag
 from gtm_core.io.recordings.folders import open_plain_folder
 from gtm_core.io.recordings.source import Source
+from gtm_core.io.recordings.video import Video
 
 
 def is_bag(path: Path) -> bool:
@@ -28,9 +29,11 @@ def open_source(path: Path) -> Source:
         return Bag(path)
     if path.is_dir():
         return open_plain_folder(path)
+    if path.suffix.lower() in VIDEO_SUFFIXES:
+        return Video(path)
     if path.name == "metadata.yaml":
         return open_source(path.parent)
-    raise InputError(f"{path}: not a bag (.mcap, .db3, .bag) or a folder; give one of those")
+    raise InputError(f"{path}: not a bag (.mcap, .db3, .bag), video or folder; give one of those")
 
 
 def open_trajectory(path: Path) -> Trajectory:
