@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from gtm_core.cli.main import main
+from gtm_core.scene.indoor import write_indoor
 from gtm_core.scene.sequence import write_drive, write_turn
 
 
@@ -28,6 +29,14 @@ def turn(tmp_path_factory):
     folder = tmp_path_factory.mktemp("generated") / "turn"
     write_turn(folder, 36, degrees=350)
     return folder
+
+
+@pytest.fixture(scope="session")
+def indoor(tmp_path_factory):
+    """The bag of a short tour: a drive on which a wheel slips, a turn on the spot, and a crawl."""
+    folder = tmp_path_factory.mktemp("generated")
+    write_indoor(folder, legs=((0.4, 0, 0), (3.6, 0.6, 0), (1.0, 0, 0.8), (0.8, 0.05, 0)))
+    return folder / "indoor.mcap"
 
 
 @pytest.fixture

@@ -1,15 +1,24 @@
 """Casts rays at a flat ground and upright boxes, and shades what they hit."""
 
+import functools
 import math
 
 import numpy as np
 
+from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array
 from gtm_core.jit import fast_jit
 
 # A box is a row: centre x, y, cosine and sine of its heading, half length, half width, height,
-# the spacing of its windows (0 for none), and its blue, green and red.
+# and its looks: for `shade`, the spacing of its windows (0 for none), blue, green and red.
 SKY, GROUND = -2, -1
+
+
+@functools.lru_cache(maxsize=2)
+def camera_rays(camera: Pinhole, size: tuple[int, int]) -> Array:
+    flat = camera.normalise(np.indices(size).transpose(1, 2, 0))
+    rays = np.dstack([flat, np.ones(size)])
+    return np.ascontiguousarray(rays / np.linalg.norm(rays, axis=2, keepdims=True))
 
 
 @fast_jit
@@ -31,12 +40,10 @@ def cast(origins: Array, rays: Array, boxes: Array) -> tuple[Array, Array]:
             distances[column, row] = -oz / dz if dz < -1e-9 else 1e9
             hits[column, row] = GROUND if dz < -1e-9 else SKY
         for index in range(len(boxes)):
-            x, y, cosine, sine = (
-                ox - boxes[index, 0],
-                oy - boxes[index, 1],
-                boxes[index, 2],
-                boxes[index, 3],
-            )
+            x = ox - boxes[index, 0]
+            y = oy - boxes[index, 1]
+            cosine = boxes[index, 2]
+            sine = boxes[index, 3]
             half_x, half_y, height = boxes[index, 4], boxes[index, 5], boxes[index, 6]
             radius, ahead = math.hypot(half_x, half_y), -x * ax - y * ay
             if spread < 1e3 and abs(x * ay - y * ax) - radius > spread * (ahead + radius):
@@ -59,7 +66,7 @@ def cast(origins: Array, rays: Array, boxes: Array) -> tuple[Array, Array]:
 
 
 @fast_jit
-def _noise(tile: Array, u: float, v: float, blur: float, coarsest: float) -> float:
+def noise(tile: Array, u: float, v: float, blur: float, coarsest: float) -> float:
     """Fractal noise without the detail finer than `blur`, which would flicker."""
     total, cell, mask = 0.0, coarsest, len(tile) - 1
     for _ in range(5):
@@ -99,17 +106,15 @@ def shade(
         for row in range(rays.shape[1]):
             dx, dy, dz = rays[column, row, 0], rays[column, row, 1], rays[column, row, 2]
             distance, hit = distances[column, row], hits[column, row]
-            x, y, z = (
-                origin[0] + distance * dx,
-                origin[1] + distance * dy,
-                origin[2] + distance * dz,
-            )
+            x = origin[0] + distance * dx
+            y = origin[1] + distance * dy
+            z = origin[2] + distance * dz
             if hit == SKY:
-                cloud = _noise(tile, dx / (dz + 0.3), dy / (dz + 0.3), 0.01, 0.7)
+                cloud = noise(tile, dx / (dz + 0.3), dy / (dz + 0.3), 0.01, 0.7)
                 cloud = min(max(0.45 + 0.3 * cloud, 0.0), 1.0)
                 blue, green, red = 235 + 15 * cloud, 185 + 60 * cloud, 135 + 105 * cloud
             elif hit == GROUND:
-                blue = green = red = 105 + 17 * _noise(tile, x, y, distance * pixel / -dz, 3.0)
+                blue = green = red = 105 + 17 * noise(tile, x, y, distance * pixel / -dz, 3.0)
             else:
                 cosine, sine = boxes[hit, 2], boxes[hit, 3]
                 x, y = x - boxes[hit, 0], y - boxes[hit, 1]
@@ -121,14 +126,12 @@ def shade(
                 else:
                     along, facing, light = x, dy * cosine - dx * sine, 1.0
                 blur = distance * pixel / max(abs(facing), 0.02)
-                light *= 1 + 0.13 * _noise(tile, along + 53.0 * hit, z, blur, 2.5)
+                light *= 1 + 0.13 * noise(tile, along + 53.0 * hit, z, blur, 2.5)
                 if boxes[hit, 7] > 0:
                     window = _stripe(along, boxes[hit, 7], blur) * _stripe(z, 3.0, distance * pixel)
                     light *= 1 - 0.6 * window
-                blue, green, red = (
-                    boxes[hit, 8] * light,
-                    boxes[hit, 9] * light,
-                    boxes[hit, 10] * light,
-                )
+                blue = boxes[hit, 8] * light
+                green = boxes[hit, 9] * light
+                red = boxes[hit, 10] * light
             image[row, column, 0], image[row, column, 1], image[row, column, 2] = blue, green, red
     return image

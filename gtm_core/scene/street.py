@@ -1,13 +1,11 @@
 """A drive with turns and a stop, the street around it, and what sensors see there."""
 
-import functools
-
 import cv2
 import numpy as np
 
 from gtm_core.frames import R_BASE_OPTICAL, Pinhole
 from gtm_core.geometry import Array, rotation_from_vector, transform
-from gtm_core.scene.raycast import cast, shade
+from gtm_core.scene.raycast import camera_rays, cast, shade
 
 RATE = 10.0
 CAMERA, IMAGE_SIZE, BASELINE = Pinhole(480.0, 480.0, 415.5, 127.5), (832, 256), 0.54
@@ -81,7 +79,7 @@ class Street:
     ) -> Array:
         """A BGR picture, with a little blur and noise."""
         origin = T_world_camera[:3, 3].copy()
-        rays = _camera_rays(camera, size) @ T_world_camera[:3, :3].T
+        rays = camera_rays(camera, size) @ T_world_camera[:3, :3].T
         seen = cast(np.tile(origin, (size[0], 1)), rays, self.boxes)
         image = shade(origin, rays, *seen, self.boxes, self._tile, 1 / camera.fx)
         noise = self._random.standard_normal((*image.shape[:2], 1), np.float32)
@@ -102,10 +100,3 @@ class Street:
         hit = distances < _RANGE
         ranges = distances[hit] + self._random.normal(0, 0.015, np.count_nonzero(hit))
         return rays[hit] * ranges[:, None], np.nonzero(hit)[0]
-
-
-@functools.lru_cache(maxsize=2)
-def _camera_rays(camera: Pinhole, size: tuple[int, int]) -> Array:
-    flat = camera.normalise(np.indices(size).transpose(1, 2, 0))
-    rays = np.dstack([flat, np.ones(size)])
-    return np.ascontiguousarray(rays / np.linalg.norm(rays, axis=2, keepdims=True))
