@@ -14,7 +14,7 @@ from gtm_core import __version__
 from gtm_core.cli.options import SOURCE_HELP, Parser, add_parameters, add_topics
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.log import forget_warnings, logger
-from gtm_core.settings import GROUPS, ROLES, RegistrationParameters
+from gtm_core.settings import GROUPS, MODES, ROLES, RegistrationParameters
 from gtm_core.threads import spare_the_cores
 
 
@@ -35,6 +35,12 @@ def build_parser() -> Parser:
         sub = command(name, f"odometry.{name}", summary)
         sub.add_argument("source", type=Path, metavar="SOURCE", help=SOURCE_HELP)
         sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+        sub.add_argument(
+            "--pose-frame",
+            choices=("sensor", "base"),
+            default="sensor",
+            help="whose poses to write",
+        )
         add_parameters(sub, *GROUPS[node][:-1])
         add_topics(sub, node)
 
@@ -79,6 +85,7 @@ def build_parser() -> Parser:
     sub.add_argument(
         "--for", dest="node", choices=ROLES, help="only this node's inputs, by its names"
     )
+    sub.add_argument("--mode", choices=MODES, default="auto", help="that of the node, with --for")
     sub.add_argument("--keep-tf", action="store_true", help="keep recorded poses on /tf")
     sub.add_argument("--base-frame", default="base_link", help="the frame to keep free of a parent")
     add_topics(sub, *ROLES)

@@ -8,7 +8,7 @@ from gtm_core.errors import InputError
 from gtm_core.parameters import Parameters, definitions_of
 from gtm_core.settings import ROLES, topic_option
 
-SOURCE_HELP = "a KITTI sequence or raw drive, a folder of images or scans, or a bag"
+SOURCE_HELP = "a KITTI sequence or raw drive, a folder of images or scans, a video, or a bag"
 
 
 class Parser(argparse.ArgumentParser):
