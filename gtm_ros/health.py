@@ -42,10 +42,10 @@ class Health:
         self.totals: Counter[str] = Counter(
             frames=0, lost_frames=0, skipped_frames=0, bad_messages=0
         )
-        self._problem = ""
+        self._problem = self._doubt = ""
 
-    def note(self, status: Status) -> None:
-        self._latest = status
+    def note(self, status: Status, doubt: str) -> None:
+        self._latest, self._doubt = status, doubt
         self.totals["frames"] += 1
         self.totals["lost_frames"] += status.state == State.LOST
         self.totals["skipped_frames"] += status.state == State.SKIPPED
@@ -72,6 +72,7 @@ class Health:
             "dropped_frames": dropped,
             "inliers": status.inliers,
             "frame_ms": f"{status.frame_ms:.1f}",
+            "doubt": self._doubt,
             "last_problem": self._problem,
             **inputs,
         }

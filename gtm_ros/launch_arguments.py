@@ -1,7 +1,7 @@
 """The arguments of the launch files: every topic and every parameter of the node."""
 
 from gtm_core.parameters import definitions_of
-from gtm_core.settings import GROUPS, ROLES
+from gtm_core.settings import GROUPS, ON_REQUEST, ROLES
 
 _OUTPUTS = {"planar_odom": ("odom",), "scan_registration": ("odom",)}
 _GENERAL = {
@@ -26,6 +26,8 @@ def launch_arguments(kind: str) -> dict[str, tuple[str, str]]:
     """The default and the description, by name."""
     topics = topic_arguments(kind).items()
     arguments = {name: (role, f"The topic for {role}.") for name, role in topics} | _GENERAL
+    for role in ON_REQUEST[kind]:
+        arguments[role] = "", f"The topic for {role}. Default: none is used."
     for name, definition in definitions_of(GROUPS[kind]).items():
         arguments[name] = "", f"{definition.description} Default: {definition.default!r}."
     return arguments

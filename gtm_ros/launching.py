@@ -27,10 +27,8 @@ def describe(kind: str) -> LaunchDescription:
 
 def _nodes(context: LaunchContext, kind: str) -> list[Node]:
     topics = topic_arguments(kind)
-    given, config = (
-        context.launch_configurations,
-        Path(get_package_share_directory("gtm_ros"), "config"),
-    )
+    given = context.launch_configurations
+    config = Path(get_package_share_directory("gtm_ros"), "config")
 
     def flag(name: str) -> bool:
         if given[name].lower() not in _FLAGS:
@@ -46,7 +44,12 @@ def _nodes(context: LaunchContext, kind: str) -> list[Node]:
         if given[name]
     }
     files = [_parameter_file(given["params_file"], config)] if given["params_file"] else []
-    renamed = {role: given[name] for name, role in topics.items() if given[name] != role}
+    defaults = launch_arguments(kind)
+    renamed = {
+        role: given[name]
+        for name, role in topics.items()
+        if given[name] not in ("", defaults[name][0])
+    }
     shared: dict[str, Any] = {
         "namespace": given["namespace"],
         "remappings": list(renamed.items()),
@@ -66,7 +69,8 @@ def _nodes(context: LaunchContext, kind: str) -> list[Node]:
         options = [str(Path(given["source"]).expanduser()), "--for", kind]
         options += ["--rate", given["rate"], "--start", given["start"]]
         options += [f"--{name}" for name in ("loop", "wait") if flag(name)]
-        options += ["--base-frame", given["base_frame"]] if given.get("base_frame") else []
+        for name in {"base_frame", "mode"} & overrides.keys():
+            options += [f"--{name.replace('_', '-')}", given[name]]
         options += [
             f"{topic_option(role)}={renamed[role]}" for role in ROLES[kind] if role in renamed
         ]

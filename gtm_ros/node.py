@@ -14,7 +14,7 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.task import Future
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu, PointCloud2
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
@@ -24,18 +24,20 @@ from gtm_core.io.messages import frame_name, stamp_of
 from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.log import logger, warn_throttled
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
-from gtm_core.settings import ROLES, MountParameters, NodeParameters
+from gtm_core.settings import ON_REQUEST, ROLES, MountParameters, NodeParameters
 from gtm_ros.conversions import to_header, to_status, to_tf
 from gtm_ros.health import Health, forward_logs
 from gtm_ros.mailbox import Mailbox
 from gtm_ros.msg import Status
 from gtm_ros.parameters import declare_parameters
-from gtm_ros.subscriptions import MatchedSubscription
+from gtm_ros.subscriptions import MatchedSubscription, is_named, published_topic
 
 _TYPES: dict[str, list[type]] = {
     "image": [Image, CompressedImage],
     "camera_info": [CameraInfo],
+    "depth": [Image, CompressedImage],
     "wheel_odom": [Odometry],
+    "imu": [Imu],
     "points": [PointCloud2],
 }
 
@@ -54,11 +56,11 @@ class PipelineNode(Node, ABC):
         super().__init__(kind, automatically_declare_parameters_from_overrides=True)
         forward_logs(self)
         self.values = declare_parameters(self, kind)
-        self.frames, self._settings = (
-            MountParameters.pick(self.values),
-            NodeParameters.pick(self.values),
-        )
-        self.roles, self.paused = ROLES[kind], False
+        self.frames = MountParameters.pick(self.values)
+        self._settings = NodeParameters.pick(self.values)
+        self._unasked = [role for role in ON_REQUEST[kind] if not self._is_wanted(role)]
+        self.roles = tuple(role for role in ROLES[kind] if role not in self._unasked)
+        self.paused = False
         self.restart_wanted, self._background = threading.Event(), ThreadPoolExecutor(1)
         self._link = "", ""  # the one that this node publishes on tf, with its latest stamps
         self._sent: deque[int] = deque(maxlen=200)
@@ -66,6 +68,9 @@ class PipelineNode(Node, ABC):
         self._tf = (
             self.create_publisher(TFMessage, "/tf", 100) if self._settings.publish_tf else None
         )
+
+    def _is_wanted(self, role: str) -> bool:
+        return is_named(self, role) or self.values.get("mode") == role
 
     def adopt(self, sensor: SensorInput[Any], pipeline: Pipeline[Any]) -> None:
         self.sensor, self.pipeline = sensor, pipeline
@@ -88,6 +93,7 @@ class PipelineNode(Node, ABC):
         }
         self.every(0.1, self.refresh_inputs)
         self.every(1.0, self._report_health)
+        self.every(2.0, self._offer_inputs)
         logger.info("ready, and listening on %s", self.inputs[self.sensor.primary].topic)
 
     def stop(self) -> bool:
@@ -178,10 +184,18 @@ class PipelineNode(Node, ABC):
             logger.exception("failed on a frame; tracking starts again")
             self.pipeline.restart()
         status = to_status(to_header(capture.stamp, capture.sensor_frame), report, seconds)
-        self._health.note(status)
+        self._health.note(status, report.doubt)
         status.dropped_frames = self._mailbox.dropped
         status.skipped_frames = self._health.totals["skipped_frames"]
         self._status.publish(status)
+
+    def _offer_inputs(self) -> None:
+        """Once, when the robot is up and running."""
+        if self._unasked and self._health.totals["frames"]:
+            found = {role: published_topic(self, role, _TYPES[role]) for role in self._unasked}
+            self._unasked = []
+            if offers := [f"{role}:={topic}" for role, topic in found.items() if topic]:
+                logger.info("this robot also allows %s", ", ".join(offers))
 
     def _report_health(self) -> None:
         inputs = {

@@ -25,10 +25,8 @@ class OdometryNode(PipelineNode):
     def adopt(self, sensor: SensorInput[Any], pipeline: Pipeline[Any]) -> None:
         super().adopt(sensor, pipeline)
         self._outputs = OdometryNodeParameters.pick(self.values)
-        self._base, self._lock = (
-            BaseMotion(pipeline.level_mount, self._outputs.covariance_scale),
-            threading.Lock(),
-        )
+        self._base = BaseMotion(pipeline.level_mount, self._outputs.covariance_scale)
+        self._lock = threading.Lock()
         self._trail: deque[PoseStamped] = deque(maxlen=self._outputs.path_length)
         self._odom = self.create_publisher(Odometry, "odom", 50)
         self._path = self.create_publisher(Path, "~/path", 1)

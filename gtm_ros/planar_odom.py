@@ -20,9 +20,9 @@ class PlanarOdomNode(OdometryNode):
     def __init__(self) -> None:
         super().__init__("planar_odom")
         cameras = CameraParameters.pick(self.values)
-        if cameras.mode == "mono":
+        if cameras.mode == "mono" or "depth" in self.roles:
             self.roles = tuple(role for role in self.roles if not role.startswith("right/"))
-        sensor = CameraInput(cameras, self.resolve_topic_name("image"))
+        sensor = CameraInput(cameras, self.resolve_topic_name("image"), "depth" in self.roles)
         self.adopt(sensor, VisualOdometry(VisualParameters.pick(self.values)))
         self._debug = self.create_publisher(Image, "~/debug_image", 1)
 

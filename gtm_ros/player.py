@@ -4,6 +4,7 @@ import argparse
 import importlib
 import itertools
 import math
+import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -39,7 +40,7 @@ def play(arguments: argparse.Namespace, chosen: Roles) -> None:
         raise InputError("--rate must be above zero, and --start zero or more seconds")
     source = open_source(arguments.source)
     node = arguments.node
-    roles = node_roles(source, node, chosen) if node else known_topics(source)
+    roles = node_roles(source, node, chosen, arguments.mode) if node else known_topics(source)
     start_ros(["play", *arguments.ros_arguments])
     try:
         with suppress(KeyboardInterrupt):  # the usual way to end a loop or a launch
@@ -62,7 +63,7 @@ class Player(Node):
 
     def _publisher(self, role: str, topic: str) -> Any:
         package, _, name = self._source.topics[topic].type.split("/")
-        qos = QoSProfile(depth=100 if package == "tf2_msgs" else 10)
+        qos = QoSProfile(depth=100 if name in ("TFMessage", "Imu", "Odometry") else 10)
         if topic == "/tf_static":
             qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         kind = getattr(importlib.import_module(f"{package}.msg"), name)
@@ -106,7 +107,10 @@ class Player(Node):
                 )
         self._spin(_DISCOVERY)
         if self._options.wait:
-            self._paced = min(heard(), key=lambda topic: "right" in topic, default="")
+            self._paced = min(heard(), key=self._is_partner, default="")
+
+    def _is_partner(self, topic: str) -> bool:
+        return bool(re.search("right|depth", self._out[topic].topic, re.IGNORECASE))
 
     def _status_topics(self) -> list[str]:
         space = self.get_namespace().rstrip("/")

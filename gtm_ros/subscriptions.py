@@ -1,5 +1,7 @@
 """A subscription that adapts to its publishers, so that no QoS or type needs to be set."""
 
+import re
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +14,31 @@ try:
     from rclpy.event_handler import SubscriptionEventCallbacks
 except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
+
+_COMPRESSED = {"image": "/compressed", "right/image": "/compressed", "depth": "/compressedDepth"}
+_FAST_ROLES = ("imu", "wheel_odom")  # every message counts, and they come in bursts
+_FAST_QUEUE = 200
+
+
+def is_named(node: Node, role: str) -> bool:
+    """Whether the user gave the role a topic, if only the one that it has anyway."""
+    renamed = node.resolve_topic_name(role) != node.resolve_topic_name(role, only_expand=True)
+    return renamed or any(re.match(rf"(\w+:)?/?{role}:=", word) for word in sys.argv)
+
+
+def published_topic(node: Node, role: str, types: Sequence[type]) -> str:
+    """One that could play the role, if there is any."""
+    kinds = {kind.__name__ for kind in types}
+    names = [
+        name
+        for name, (kind, *_) in node.get_topic_names_and_types()
+        if kind.rpartition("/")[2] in kinds and node.count_publishers(name)
+    ]
+    if role == "depth":  # it has the type of any other image
+        names = [name for name in names if "depth" in name.lower()]
+    return str(
+        min(names, key=lambda name: (not re.search("aligned|registered", name), name), default="")
+    )
 
 
 class _Form(NamedTuple):
@@ -51,7 +78,7 @@ class MatchedSubscription:
             self._subscription = self._subscribe()
 
     def _wanted(self) -> _Form | None:
-        for suffix in ("", "/compressed") if "CompressedImage" in self._types else ("",):
+        for suffix in dict.fromkeys(("", _COMPRESSED.get(self._role, ""))):
             found = self._node.get_publishers_info_by_topic(self._name + suffix)
             kinds = [self._types.get(each.topic_type.rpartition("/")[2]) for each in found]
             offers = [each.qos_profile for each, kind in zip(found, kinds, strict=True) if kind]
@@ -67,7 +94,7 @@ class MatchedSubscription:
     def _subscribe(self) -> Any:
         suffix, kind, reliable, latched = self._form
         qos = QoSProfile(
-            depth=self._parameters.qos_depth,
+            depth=max(self._parameters.qos_depth, _FAST_QUEUE * (self._role in _FAST_ROLES)),
             reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
             durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
         )
