@@ -11,6 +11,7 @@ PARTS = (
     "simulations",
     "search",
     "visual",
+    "robots",
     "registration",
     "lidar",
     "panorama",
@@ -23,7 +24,7 @@ parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PAR
 parser.add_argument("--quick", action="store_true", help="fewer trials, and shorter time limits")
 parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
 parser.add_argument(
-    "--data", type=Path, default=Path(), help="has kitti/, scan_pairs/ and panoramas/"
+    "--data", type=Path, default=Path(), help="has kitti/, robots/, scan_pairs/ and panoramas/"
 )
 parser.add_argument("--kitti", type=Path, help="KITTI odometry: has sequences/ and poses/")
 parser.add_argument(

@@ -1,16 +1,20 @@
-"""The real nodes: their start, and their pace and memory at 10 Hz."""
+"""The real nodes: their start, and their pace and memory."""
 
+import functools
 import os
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import rclpy
 from ros_harness import Harness, command, pose_of
 
 from benchmarks.report import Run, timed
+from benchmarks.robots import room
 from benchmarks.visual import gtm, sequences
 from gtm_core.geometry import inverse
+from gtm_core.scene import indoor
 from gtm_core.scene.sequence import write_turn
 from gtm_core.scene.street import T_BASE_CAMERA
 from gtm_ros.middleware import start_ros
@@ -43,6 +47,8 @@ def measure(run: Run) -> None:
         "Largest difference from the command, m",
     ]
     run.table("The nodes at 10 Hz", header, rows)
+    with tempfile.TemporaryDirectory() as scratch:
+        _depth_camera(run, Path(scratch))
     rclpy.shutdown()
 
 
@@ -58,10 +64,7 @@ def _job(run: Run, scratch: Path, node: str, source: Path, frames: int) -> list[
         statuses = ros.listen(f"{node}/status", "gtm_ros/msg/Status", 1000)
         odom = ros.listen("odom", "nav_msgs/msg/Odometry") if node in _COMMANDS else []
         ros.run(command("play", source, "--for", node, *["--loop"] * (node == "panorama")))
-        ros.wait(
-            lambda: statuses and len(statuses) + statuses[-1].dropped_frames >= frames,
-            60 + frames / 5,
-        )
+        ros.wait(lambda: _has_seen(statuses, frames), 60 + frames / 5)
         ros.idle(0.05)
         row = [
             len(statuses),
@@ -77,3 +80,32 @@ def _job(run: Run, scratch: Path, node: str, source: Path, frames: int) -> list[
         T_BASE_CAMERA @ gtm(run.out / "run", _COMMANDS[node], source)[0] @ inverse(T_BASE_CAMERA)
     )
     return [*starts, *row, np.abs(expected - [pose_of(each) for each in odom]).max()]
+
+
+def _depth_camera(run: Run, scratch: Path) -> None:
+    """The player does not wait, and shares the two cores."""
+    (bag, truth), rounds = room(run, 0), 2 if run.quick else 8
+    aids = f"--wheel-odom-topic={indoor.WHEELS}", f"--imu-topic={indoor.IMU}"
+    rows = []
+    for name, topics in ("depth", ()), ("depth, wheels and gyro", aids):
+        ros, sizes = Harness(scratch), []
+        try:
+            node = ros.start("planar_odom", "--ros-args", "-r", "imu:=imu", "--", mode="depth")
+            statuses = ros.listen("planar_odom/status", "gtm_ros/msg/Status", 1000)
+            ros.run(command("play", bag, "--for=planar_odom", "--mode=depth", "--loop", *topics))
+            while len(sizes) < rounds:
+                frames = len(truth) * (len(sizes) + 1)
+                ros.wait(functools.partial(_has_seen, statuses, frames), 90)
+                sizes.append(node.megabytes)
+        finally:
+            ros.close()
+        ms = np.percentile([each.frame_ms for each in statuses], (50, 99))
+        rows.append([name, len(statuses), statuses[-1].dropped_frames, *ms, sizes[0], sizes[-1]])
+    header = ["Inputs", "Frames", "Dropped", "Median ms", "99th percentile"]
+    run.table(
+        "planar_odom at 640 x 480 and 30 Hz", [*header, "MB after 25 s", "MB at the end"], rows
+    )
+
+
+def _has_seen(statuses: list[Any], frames: int) -> bool:
+    return bool(statuses) and len(statuses) + statuses[-1].dropped_frames >= frames

@@ -2,15 +2,19 @@
 
 import contextlib
 import io
+import itertools
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import cv2
 import numpy as np
 import poselib
 
+from benchmarks.baselines.stereo import PlainStereo
 from benchmarks.report import Run, timed
+from benchmarks.tracking import Recording
 from gtm_core import estimate_planar_motion
 from gtm_core.cli.main import main
 from gtm_core.evaluation import drift
@@ -19,6 +23,8 @@ from gtm_core.geometry import Array, inverse
 from gtm_core.io.files import files_in
 from gtm_core.io.formats.calibration import read_calibration
 from gtm_core.io.formats.trajectories import read_trajectory
+
+_GAP = 10  # frames
 
 
 def sequences(run: Run) -> list[tuple[Path, Array]]:
@@ -43,6 +49,8 @@ def measure(run: Run) -> None:
     if found := sequences(run):
         _pairs(run, found)
         _odometry(run, found)
+        _gaps(run, found)
+        _speed(run, found)
 
 
 def _matches(
@@ -129,27 +137,64 @@ def _pairs(run: Run, found: list[tuple[Path, Array]]) -> None:
     run.table(f"{len(results[name])} KITTI pairs, 1000 unfiltered SIFT matches", header, rows)
 
 
-def _odometry(run: Run, found: list[tuple[Path, Array]]) -> None:
-    rows = []
+def _recordings(found: list[tuple[Path, Array]]) -> Iterator[tuple[str, Recording, Array]]:
     for folder, truth in found:
         for mode in ("mono", "stereo") if (folder / "image_1").is_dir() else ("mono",):
-            poses, summary = gtm(run.out / "run", "odom", folder, "--mode", mode)
-            result, ms = drift(poses, truth[: len(poses)], [25]), summary["ms_per_frame"]
-            rows.append(
-                [
-                    f"{folder.name}, {mode}",
-                    summary["frames"],
-                    summary["lost"],
-                    result.translation,
-                    ms,
-                    100 / ms,
-                ]
-            )
-    run.table(
-        "Visual odometry on KITTI",
-        ["Sequence", "Frames", "Lost", "Drift over 25 m, %", "ms per frame", "Times real time"],
-        rows,
-    )
+            yield f"{folder.name}, {mode}", Recording(folder, parameters={"mode": mode}), truth
+
+
+def _gaps(run: Run, found: list[tuple[Path, Array]]) -> None:
+    """Each trial has ten good frames, ten black ones, and three more."""
+    rows = []
+    for name, recording, truth in _recordings(found):
+        frames, row = list(itertools.islice(recording.frames(), 200)), [name]
+        starts = range(0, len(frames) - 2 * _GAP - 2, 20 if run.quick else 4)
+        for search in True, False:
+            errors, healthy = [], []
+            for start in starts:
+                trial, first = frames[start : start + 2 * _GAP + 3], start + _GAP - 1
+                trial[_GAP:-3] = [replace(each, image=0 * each.image) for each in trial[_GAP:-3]]
+                before, *_, after = recording.track(search, trial).estimates[_GAP - 1 : -2]
+                true = inverse(truth[first]) @ truth[first + _GAP + 1]
+                miss = (inverse(before.pose) @ after.pose - true)[:3, 3]
+                errors.append(100 * np.linalg.norm(miss) / np.linalg.norm(true[:3, 3]))
+                healthy.append(after.motion is not None and not after.report.degraded)
+            errors = np.array(errors)
+            row += [sum(errors < 5), np.median(errors), sum((errors > 10) & healthy)]
+        rows.append([row[0], len(starts), *row[1:]])
+    columns = ["Within 5 %", "Median error, %", "Over 10 %, yet healthy"]
+    header = ["Sequence", "Gaps", *columns, *(f"No search: {each.lower()}" for each in columns)]
+    run.table("The motion across ten black frames", header, rows)
+
+
+def _speed(run: Run, found: list[tuple[Path, Array]]) -> None:
+    """The runs take turns, and the best of each counts."""
+    rows = []
+    for name, recording, truth in _recordings(found):
+        if recording.parameters["mode"] == "stereo":
+            frames = list(itertools.islice(recording.frames(), 200))
+            singles, times = [replace(frame, right=None) for frame in frames], []
+            for _ in range(2 if run.quick else 7):
+                poses, ms = timed(list, map(PlainStereo().process, frames))
+                ours = (recording.track(frames=each).ms for each in (frames, singles))
+                times.append([ms / len(frames), *ours])
+            plain, stereo, mono = np.min(times, axis=0)
+            percent = drift(np.array(poses), truth[: len(poses)], [25]).translation
+            rows.append([name, percent, plain, stereo, plain / stereo, plain / mono])
+    header = ["Sequence", "Its drift, %", "Its ms", "Our ms", "Speed, stereo", "Speed, mono"]
+    run.table("Beside plain OpenCV stereo odometry", header, rows)
+
+
+def _odometry(run: Run, found: list[tuple[Path, Array]]) -> None:
+    rows = []
+    for name, recording, truth in _recordings(found):
+        ours, blind = recording.track(), recording.track(search=False)
+        drifts = (drift(each.poses, truth[: len(each.poses)], [25]) for each in (ours, blind))
+        rows.append(
+            [name, len(ours.poses), ours.lost, *(each.translation for each in drifts), ours.ms]
+        )
+    header = ["Sequence", "Frames", "Lost", "Drift over 25 m, %", "No search", "ms per frame"]
+    run.table("Visual odometry on KITTI", header, rows)
     if (run.kitti / "standstill").is_dir():
         poses, _ = gtm(run.out / "run", "odom", run.kitti / "standstill")
         run.table(

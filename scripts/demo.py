@@ -36,11 +36,16 @@ from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.mounts import TransformTree
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import State
-from gtm_core.scene import sequence
+from gtm_core.scene import indoor, sequence
 from gtm_core.settings import ROLES, RegistrationParameters, topic_option
 from gtm_ros.middleware import start_ros
 
-NODES = {"odom": "planar_odom", "lidar": "scan_registration", "panorama": "panorama"}
+NODES = {
+    "odom": "planar_odom",
+    "indoor": "planar_odom",
+    "lidar": "scan_registration",
+    "panorama": "panorama",
+}
 FRAMES = 200
 
 
@@ -82,17 +87,21 @@ def running(program: str, *arguments: str) -> Iterator[Any]:
 
 def generated(job: str, out: Path) -> Path:
     folder = out / "generated"
-    if not (folder / "times.txt").exists():  # written last
+    if not (folder / (indoor.TRUTH if job == "indoor" else "times.txt")).exists():  # written last
         print(f"Generating the scene in {folder}")
-        if job == "panorama":
+        if job == "indoor":
+            indoor.write_indoor(folder)
+        elif job == "panorama":
             sequence.write_turn(folder, FRAMES // 2)
         else:
             sequence.write_drive(folder, FRAMES, cameras=int(job == "odom"), scans=job == "lidar")
-    return folder
+    return folder / indoor.BAG if job == "indoor" else folder
 
 
 def true_poses(path: Path) -> Array | None:
-    """The base's true poses, if the data has KITTI's ground truth where KITTI keeps it."""
+    """The base's true poses, if they lie where KITTI or the generated room keeps them."""
+    if path.name == indoor.BAG and path.with_name(indoor.TRUTH).exists():
+        return open_trajectory(path.with_name(indoor.TRUTH)).poses
     places = path / "poses.txt", path.parent.parent / "poses" / f"{path.name}.txt", path / "oxts"
     found = next((place for place in places if place.exists()), None)
     if found is None:
@@ -117,7 +126,8 @@ def report_odometry(recorder: Recorder, path: Path, out: Path) -> None:
     title, tracks = f"{travelled(estimate)[-1]:.1f} m", {"estimate": estimate[:, :3, 3]}
     if truth is not None and len(truth) >= len(estimate) and travelled(truth)[-1] > 1:
         truth = truth[: len(estimate)]
-        result = drift(estimate, truth, [25] if travelled(truth)[-1] > 25 else [])
+        lengths = [length for length in (25, 5) if length < travelled(truth)[-1]]
+        result = drift(estimate, truth, lengths[:1])
         title += f", drift {result.translation:.2f} % over {result.lengths[0]} m segments"
         tracks["ground truth"] = truth[:, :3, 3]
     else:
@@ -152,15 +162,24 @@ def save_panorama(recorder: Recorder, out: Path) -> None:
 def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> None:
     node = NODES[job]
     out.mkdir(parents=True, exist_ok=True)
+    if job == "indoor" and path is None:
+        settings = {
+            "depth": indoor.DEPTH,
+            "wheel_odom": indoor.WHEELS,
+            "imu": indoor.IMU,
+        } | settings
     path = (path or generated(job, out)).resolve()
     chosen = {
         role: settings.pop(name)
         for role in ROLES[node]
         if (name := role.replace("/", "_")) in settings
     }
-    node_roles(open_source(path), node, chosen)  # fails before anything is started
+    chosen = {role: topic for role, topic in chosen.items() if topic}
+    mode = settings.get("mode", "auto")
+    node_roles(open_source(path), node, chosen, mode)  # fails before anything is started
     parameters = [word for name, value in settings.items() for word in ("-p", f"{name}:={value}")]
-    topics = [f"{topic_option(role)}={topic}" for role, topic in chosen.items()]
+    parameters += [word for role in chosen for word in ("-r", f"{role}:={role}")]
+    topics = [f"--mode={mode}", *(f"{topic_option(role)}={name}" for role, name in chosen.items())]
 
     # A domain of its own keeps the demo apart from a robot's software on this machine.
     os.environ.setdefault("ROS_DOMAIN_ID", str(20 + os.getpid() % 80))
@@ -186,7 +205,11 @@ def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> No
         statuses = recorder.statuses
         lost = sum(status.state == State.LOST for status in statuses)
         milliseconds = np.median([status.frame_ms for status in statuses] or [0])
-        print(f"\n{len(statuses)} frames, {lost} lost, {milliseconds:.0f} ms per frame")
+        degraded = sum(status.degraded for status in statuses)
+        print(
+            f"\n{len(statuses)} frames, {lost} lost, {degraded} degraded, "
+            f"{milliseconds:.0f} ms per frame"
+        )
         if job == "panorama":
             save_panorama(recorder, out)
         else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gtm_core.geometry import inverse, rotation_angle
 from gtm_core.io.formats.trajectories import read_trajectory
+from gtm_core.scene.indoor import TRUTH
 
 
 def degrees_between(first, second):
@@ -36,7 +37,7 @@ def true_poses(drive):
 
 def true_tour(indoor):
     """The base's poses."""
-    return read_trajectory(indoor.with_name("poses_tum.txt")).poses
+    return read_trajectory(indoor.with_name(TRUTH)).poses
 
 
 def table_in(folder):

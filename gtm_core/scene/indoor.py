@@ -17,6 +17,8 @@ from gtm_core.io.results.bag import write_bag
 from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.scene.room import CAMERA, IMAGE_SIZE, RATE, T_BASE_CAMERA, TICKS, TOUR, Room, tour
 
+BAG, TRUTH = "indoor.mcap", "true_poses.txt"
+DEPTH, WHEELS, IMU = "/camera/depth/compressedDepth", "/wheel_odom", "/imu"
 T_BASE_IMU = transform(rotation_from_vector((np.pi, 0, 0)), (-0.05, 0.03, 0.1))  # upside down
 GYRO_BIAS = np.array([0.004, -0.003, 0.008])  # rad/s
 _GYRO_NOISE = 0.003  # rad/s, in each message
@@ -40,7 +42,7 @@ def wheel_poses(twists: Array) -> Array:
 def write_indoor(
     folder: Path, seed: int = 0, legs: tuple[tuple[float, float, float], ...] = TOUR
 ) -> None:
-    """`indoor.mcap`, and the base's true poses at its images as `poses_tum.txt`."""
+    """The bag, and the base's true poses at its images as TUM rows."""
     poses, twists = tour(legs)
     room, wheels = Room(seed), wheel_poses(twists)
     rates = twists[:, 3:] @ T_BASE_IMU[:3, :3] + GYRO_BIAS
@@ -70,18 +72,18 @@ def write_indoor(
     mounts = {("base_link", "camera"): T_BASE_CAMERA, ("base_link", "imu"): T_BASE_IMU}
     tracks = [mount_track(0, mounts)]
     for topic, kind, rate, build in (
-        ("/wheel_odom", messages.ODOMETRY, _WHEEL_RATE, odometry),
-        ("/imu", messages.IMU, _GYRO_RATE, imu),
+        (WHEELS, messages.ODOMETRY, _WHEEL_RATE, odometry),
+        (IMU, messages.IMU, _GYRO_RATE, imu),
         ("/camera/camera_info", messages.CAMERA_INFO, RATE, info),
         ("/camera/image/compressed", messages.COMPRESSED_IMAGE, RATE, image),
-        ("/camera/depth/compressedDepth", messages.COMPRESSED_IMAGE, RATE, depth),
+        (DEPTH, messages.COMPRESSED_IMAGE, RATE, depth),
     ):
         ticks = range(0, len(poses), TICKS // rate)
         at_index = functools.partial(lambda build, ticks, index: build(ticks[index]), build, ticks)
         tracks.append(Track(topic, kind, [_stamp(tick) for tick in ticks], at_index))
-    write_bag(Folder(folder, tracks), folder / "indoor.mcap")
+    write_bag(Folder(folder, tracks), folder / BAG)
     rows = (tum_row(_stamp(tick), poses[tick]) for tick in range(0, len(poses), TICKS // RATE))
-    (folder / "poses_tum.txt").write_text("".join(f"{row}\n" for row in rows))
+    (folder / TRUTH).write_text("".join(f"{row}\n" for row in rows))
 
 
 def _stamp(tick: int) -> int:
