@@ -51,6 +51,10 @@ def pyramid(image: Array) -> tuple[Array, ...]:
     return tuple(cv2.copyMakeBorder(each, *[_PAD] * 4, cv2.BORDER_REPLICATE) for each in levels)
 
 
+def level_of(levels: tuple[Array, ...], halvings: int) -> Array:
+    return levels[halvings][_PAD:-_PAD, _PAD:-_PAD]
+
+
 def flow(
     first: tuple[Array, ...],
     second: tuple[Array, ...],

@@ -11,7 +11,7 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.frames import CameraFrame
 from gtm_core.geometry import Array
-from gtm_core.pipelines.visual.flow import Forecast, pyramid
+from gtm_core.pipelines.visual.flow import Forecast, level_of, pyramid
 
 _SMALLEST_SIDE = 32
 _LYING = 0.3  # the relative error of a nearness that still counts as the ground's
@@ -50,9 +50,8 @@ class View(CameraFrame):
 
     @functools.cached_property
     def _coarse_disparities(self) -> Array:
-        assert self.right is not None
         reach = 16 * math.ceil(_LARGEST_DISPARITY * self.image.shape[1] / _COARSE / 16)
-        small = (cv2.pyrDown(cv2.pyrDown(each)) for each in (self.image, self.right))
+        small = (level_of(each, 2) for each in (self.pyramid, self.right_pyramid))
         left, right = (np.pad(each, ((4, 4), (reach + 4, 4)), "edge") for each in small)
         return cv2.StereoBM.create(reach, 9).compute(left, right)[4:, reach + 4 :] * (_COARSE / 16)
 
