@@ -82,7 +82,7 @@ def _cases(folder: Path) -> Iterator[tuple[str, str, Recording, Score]]:
 
 
 def _between_stops(poses: Array) -> Array:
-    steps = inverse(poses[_STOPS[:-1]]) @ poses[_STOPS[1:]]
+    steps = np.linalg.solve(poses[_STOPS[:-1]], poses[_STOPS[1:]])
     return np.array([(np.linalg.norm(step[:3, 3]), rotation_angle(step[:3, :3])) for step in steps])
 
 
@@ -100,7 +100,7 @@ def _scaled_drift(truth: Array, poses: Array) -> str:
 
 
 def _wildness(poses: Array) -> str:
-    turn = max(rotation_angle(step[:3, :3]) for step in inverse(poses[:-1]) @ poses[1:])
+    turn = max(rotation_angle(step[:3, :3]) for step in np.linalg.solve(poses[:-1], poses[1:]))
     return f"{np.degrees(turn):.0f} degrees; {travelled(poses)[-1]:.1f} m"
 
 

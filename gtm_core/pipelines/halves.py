@@ -1,19 +1,25 @@
-"""Shares a compiled loop between two cores. The result does not depend on which runs first."""
+"""Shares compiled work between two cores. The result does not depend on which runs first."""
 
 import functools
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
 
+Result = TypeVar("Result")
 _WORTHWHILE = 100  # items
 
 
 def in_halves(work: Callable[[slice], None], count: int) -> None:
     if count < _WORTHWHILE:
         return work(slice(count))
-    other = _helper(os.getpid()).submit(work, slice(count // 2))
+    other = meanwhile(work, slice(count // 2))
     work(slice(count // 2, count))
     return other.result()
+
+
+def meanwhile(work: Callable[..., Result], *arguments: object) -> Future[Result]:
+    return _helper(os.getpid()).submit(work, *arguments)
 
 
 @functools.cache

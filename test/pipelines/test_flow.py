@@ -4,7 +4,6 @@ import cv2
 import numpy as np
 import pytest
 
-from gtm_core.pipelines.visual.features import corners
 from gtm_core.pipelines.visual.flow import Forecast, flow, image_shift, pyramid
 
 
@@ -15,7 +14,7 @@ def texture(seed=0):
 
 
 IMAGE = texture()
-PIXELS = corners(IMAGE[70:170, 90:230], np.zeros((0, 2)), 100) + (90, 70)
+PIXELS = cv2.goodFeaturesToTrack(IMAGE[70:170, 90:230], 70, 0.01, 8)[:, 0] + (90, 70)
 
 
 def followed(warp, shift, surprise=(0, 0), change=lambda image: image):

@@ -14,18 +14,19 @@ _AROUND = np.array([(x, y) for x in (-2, 0, 2) for y in (-2, 0, 2)])
 
 
 def measure_nearness(
-    view: View, pixels: Array, guess: Array, wild: Array, ground: Array
+    view: View, pixels: Array, guess: Array, wild: bool, ground: Array
 ) -> tuple[Array, Array]:
     """The inverse depths in metres, and one over their deviations: zero where there is none.
 
-    `wild` marks the guesses that rest on no earlier measurement.
+    `wild` guesses rest on no measurement.
     """
     if view.depth is not None:
         return _from_depth(view.depth, pixels)
     nearness, trust = np.zeros((2, len(pixels)))
     if view.right is not None:
-        rough = view.rough_disparities(pixels)
-        guess = np.where(wild & (rough >= 0), rough * view.per_pixel, guess)
+        if wild:
+            rough = view.rough_disparities(pixels)
+            guess = np.where(rough >= 0, rough * view.per_pixel, guess)
         T_right_left = transform(None, (-view.baseline, 0, 0))
         forecast = view.forecast(view.camera.normalise(pixels), guess, ground, T_right_left)
         matches = flow(view.pyramid, view.right_pyramid, pixels, forecast)

@@ -27,14 +27,11 @@ class Tracker(Protocol):
         """The mask of the features that are worth keeping."""
 
 
-def corners(image: Array, taken: Array, count: int) -> Array:
+def corners(peaks: Array, taken: Array, count: int) -> Array:
     """The best corner in each free cell of a grid of about `count` cells."""
-    half = cv2.pyrDown(image)
-    strength = cv2.cornerMinEigenVal(half, 3)
-    cell = max(3, round(np.sqrt(half.size / count)))
+    cell = max(3, round(np.sqrt(peaks.size / count)))
     margin = BORDER // 2 + 1
-    rows, columns = (max(side - 2 * margin, 0) // cell for side in half.shape)
-    peaks = strength * (strength >= cv2.dilate(strength, np.ones((3, 3), np.uint8)))
+    rows, columns = (max(side - 2 * margin, 0) // cell for side in peaks.shape)
     peaks = peaks[margin : margin + rows * cell, margin : margin + columns * cell]
     cells = peaks.reshape(rows, cell, columns, cell).swapaxes(1, 2).reshape(rows, columns, cell**2)
     free = cells.max(axis=2) > _FAINTEST
@@ -53,7 +50,7 @@ class FlowTracker:
         self._count = count
 
     def detect(self, view: View, taken: Array) -> Array:
-        return corners(view.image, taken, self._count)
+        return corners(view.corner_peaks, taken, self._count)
 
     def follow(self, key: View, pixels: Array, view: View, forecast: Forecast) -> Matches:
         return flow(key.pyramid, view.pyramid, pixels, forecast)

@@ -48,8 +48,7 @@ class Keyframe:
         fresh["landmark"] = self.issued + np.arange(len(pixels))
         fresh["start"] = self.view.camera.normalise(pixels)
         guess = np.maximum(self.typical, self.ground_nearness(fresh["start"]))
-        wild = np.ones(len(pixels), bool)
-        nearness, trust = measure_nearness(self.view, pixels, guess / self.unit, wild, self.plane)
+        nearness, trust = measure_nearness(self.view, pixels, guess / self.unit, True, self.plane)
         fresh["measured"][:, 0], fresh["trust"][:, 0] = nearness, trust
         fresh["prior"] = fresh["nearness"] = np.where(trust, nearness.clip(0) * self.unit, guess)
         fresh["say"] = np.where(trust, np.where(self.on_ground(fresh), 1, _MEASURED), _NEWCOMER)
@@ -119,7 +118,7 @@ class Keyframe:
         seen["end"] = view.camera.normalise(matches.pixels)
         seen["sharpness"] = matches.sharpness * view.camera.fx
         guess = seen["nearness"] / np.maximum(1 + seen["nearness"] * T_current_key[2, 3], 0.2)
-        wild = (seen["prior_deviation"] > seen["prior"]) & (seen["trust"][:, 0] == 0)
+        wild = not self.view.measures_depth
         measured = measure_nearness(view, matches.pixels, guess / self.unit, wild, self.plane)
         seen["measured"][:, 1], seen["trust"][:, 1] = measured
         return seen

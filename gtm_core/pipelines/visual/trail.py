@@ -9,6 +9,7 @@ from gtm_core.geometry import Array, exp, inverse, log
 from gtm_core.pipelines import vehicle
 from gtm_core.pipelines.dead_reckoning import NO_TRAVEL, Travel, gyro_factor
 from gtm_core.pipelines.factors import SCALE, Calibration
+from gtm_core.pipelines.halves import meanwhile
 from gtm_core.pipelines.odometry import Step
 from gtm_core.pipelines.visual.bundle import Link, Solution
 from gtm_core.pipelines.visual.flow import Matches
@@ -151,7 +152,7 @@ class Trail:
     def _extend(
         self, view: View, outlook: Outlook, placement: Placement, link: Link, tracked: Matches
     ) -> Solution:
-        rig, key = self._rig, self.key
+        rig, key, prepared = self._rig, self.key, meanwhile(view.prepare_as_keyframe)
         if placement.key is not key:  # none of its landmarks is in the window
             self._window = Window(self.calibration)
         least = key.least_flow(link.T_end_start)[tracked.found]
@@ -170,6 +171,7 @@ class Trail:
         if not 1 / _ODDEST_UNIT < unit < _ODDEST_UNIT:
             successor, deviation = successor.in_metres(), self.calibration.scale_deviation
             self._window = Window(self.calibration.forgetting(SCALE, 0.0, deviation))
+        prepared.result()
         self._rekey(successor, standing=False)
         return solution
 

@@ -31,9 +31,9 @@ class View(CameraFrame):
         images = {
             name: cv2.resize(image, size, interpolation=cv2.INTER_AREA)
             for name, image in (("image", frame.image), ("right", frame.right))
-            if image is not None
+            if image is not None and width > max_width
         }
-        if frame.depth is not None:
+        if frame.depth is not None and width > max_width:
             images["depth"] = cv2.resize(frame.depth, size, interpolation=cv2.INTER_NEAREST_EXACT)
         camera = frame.camera.resized(size[0] / width, size[1] / height)
         fields: dict[str, Any] = {**vars(frame), **images, "camera": camera}
@@ -47,6 +47,15 @@ class View(CameraFrame):
     def right_pyramid(self) -> tuple[Array, ...]:
         assert self.right is not None
         return pyramid(self.right)
+
+    @functools.cached_property
+    def corner_peaks(self) -> Array:
+        """At half the size: a corner's strength where it peaks, and else zero."""
+        strength = cv2.cornerMinEigenVal(level_of(self.pyramid, 1), 3)
+        return strength * (strength >= cv2.dilate(strength, np.ones((3, 3), np.uint8)))
+
+    def prepare_as_keyframe(self) -> None:
+        _ = self.corner_peaks, self.right is not None and self._coarse_disparities
 
     @functools.cached_property
     def _coarse_disparities(self) -> Array:
