@@ -1,13 +1,15 @@
-"""The one place where steps become poses and twists."""
+"""The one place where steps become poses and twists, and where wheels stand in for a sensor."""
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gtm_core.frames import Frame
 from gtm_core.geometry import (
     Array,
+    adjoint,
     exp,
     inverse,
     log,
@@ -15,11 +17,15 @@ from gtm_core.geometry import (
     rotation_from_vector,
     transform,
 )
+from gtm_core.pipelines.dead_reckoning import Travel
+from gtm_core.pipelines.factors import Calibration
 from gtm_core.pipelines.pipeline import Estimate, FrameType, Motion, Pipeline, Report, State
+from gtm_core.pipelines.unseen import blind_step
 
 # No step is trusted beyond 0.1 mm and 0.001 degrees: a filter takes zero for certainty.
 _FLOOR = np.diag([1e-4] * 3 + [2e-5] * 3) ** 2
 _UNKNOWN_TWIST = np.diag([100.0] * 3 + [1.0] * 3)
+_ROUNDING = 1e-7  # seconds
 
 
 @dataclass(frozen=True)
@@ -34,33 +40,77 @@ class Odometry(Pipeline[FrameType]):
     def __init__(self, planar: bool) -> None:
         super().__init__()
         self.pose, self._planar = np.eye(4), planar
+        self.calibration = Calibration.unknown()
+        self.T_base_sensor: Array | None = None  # as the latest frame had it
+        self.restart()
+
+    def restart(self) -> None:
+        super().restart()
+        self._posed: Frame | None = None  # the frame that the pose is of
+        self._previous: Frame | None = None
+        self._twist = np.zeros(6)
+
+    @property
+    def mount(self) -> Array:
+        return self.level_mount if self.T_base_sensor is None else self.T_base_sensor
 
     @abstractmethod
     def _track(self, frame: FrameType) -> tuple[Report, Step | None]: ...
 
-    def _mount(self, frame: FrameType) -> Array:
-        return self.level_mount if frame.T_base_sensor is None else frame.T_base_sensor
+    def carry(self, frame: Frame) -> Estimate:
+        """Moves on by the wheels, for want of a usable frame. Without them there is no motion."""
+        report = Report(State.LOST)
+        if self._posed is None or frame.wheels is None or frame.stamp <= self._posed.stamp:
+            return Estimate(self.pose, report)
+        return self._move(frame, report, self._blind(self._posed, frame, self._twist))
 
     def _estimate(self, frame: FrameType) -> Estimate:
+        self.T_base_sensor = frame.T_base_sensor
         report, step = self._track(frame)
-        if report.state == State.LOST:
-            return Estimate(self.pose, report)
-        if step is None:
+        now = Frame(stamp=frame.stamp, wheels=frame.wheels, gyro=frame.gyro)
+        previous, self._previous = self._previous, now
+        if self._posed is None and (report.state != State.LOST or now.wheels):
+            self._posed = now
             return Estimate(self.pose, report, Motion(np.zeros(6), _UNKNOWN_TWIST, _FLOOR))
-        motion = _flattened(step.motion, self._mount(frame)) if self._planar else step.motion
-        self.pose = orthonormalised(self.pose @ motion)
-        covariance = (step.covariance + step.covariance.T) / 2 + _FLOOR
-        twist = log(motion) / step.seconds
-        if step.twist is not None:
-            recent = exp(step.twist * step.seconds)
-            twist = (
-                log(_flattened(recent, self._mount(frame)) if self._planar else recent)
-                / step.seconds
-            )
-        return Estimate(self.pose, report, Motion(twist, covariance / step.seconds**2, covariance))
+        if self._posed is None or report.state == State.LOST:
+            return replace(self.carry(now), report=report)
 
+        since = Travel.between(self._posed, now)
+        if since.seconds <= 0:  # the wheels have already carried the pose past this frame
+            return Estimate(self.pose, report)
+        if step and abs(step.seconds - since.seconds) < _ROUNDING:
+            return self._move(now, report, step)
+        if step and previous and step.seconds < since.seconds and since.wheels is None:
+            fastest = max(self._twist, log(step.motion) / step.seconds, key=np.linalg.norm)
+            return self._move(now, report, step, self._blind(self._posed, previous, fastest))
+        # To correct what the wheels have done meanwhile would be a jump.
+        return self._move(now, report, self._blind(self._posed, now, self._twist))
 
-def _flattened(motion: Array, mount: Array) -> Array:
-    base = mount @ motion @ inverse(mount)
-    yaw = math.atan2(base[1, 0] - base[0, 1], base[0, 0] + base[1, 1])
-    return inverse(mount) @ transform(rotation_from_vector((0, 0, yaw)), (*base[:2, 3], 0)) @ mount
+    def _blind(self, start: Frame, end: Frame, twist: Array) -> Step:
+        travel, to_sensor = Travel.between(start, end), adjoint(inverse(self.mount))
+        motion, covariance = blind_step(travel, adjoint(self.mount) @ twist, self.calibration)
+        motion = inverse(self.mount) @ motion @ self.mount
+        return Step(motion, to_sensor @ covariance @ to_sensor.T, travel.seconds)
+
+    def _move(
+        self, frame: Frame, report: Report, step: Step, missed: Step | None = None
+    ) -> Estimate:
+        motion, covariance = step.motion, (step.covariance + step.covariance.T) / 2 + _FLOOR
+        recent = motion if step.twist is None else exp(step.twist * step.seconds)
+        self._twist = log(self._flattened(recent)) / step.seconds
+        twist_covariance = covariance / step.seconds**2
+        if missed:
+            onwards = adjoint(inverse(motion))
+            motion = missed.motion @ motion
+            covariance = covariance + onwards @ missed.covariance @ onwards.T
+        self.pose, self._posed = orthonormalised(self.pose @ self._flattened(motion)), frame
+        change = Motion(self._twist, twist_covariance, covariance, step.seconds)
+        return Estimate(self.pose, report, change)
+
+    def _flattened(self, motion: Array) -> Array:
+        if not self._planar:
+            return motion
+        base = self.mount @ motion @ inverse(self.mount)
+        yaw = math.atan2(base[1, 0] - base[0, 1], base[0, 0] + base[1, 1])
+        flat = transform(rotation_from_vector((0, 0, yaw)), (*base[:2, 3], 0))
+        return inverse(self.mount) @ flat @ self.mount

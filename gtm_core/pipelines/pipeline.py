@@ -48,6 +48,7 @@ class Motion:
     twist: Array
     twist_covariance: Array
     step_covariance: Array
+    seconds: float = 1.0  # that the twist is the mean of
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from gtm_core.pipelines.visual.placement import Placement
 from gtm_core.pipelines.visual.sightings import FEW
 from gtm_core.pipelines.visual.view import View
 
+STUCK = "the wheels turn while the image stands; the robot is stuck, or the camera frozen"
 _PLENTY = 7 * FEW
 _ROLLING, _SPINNING = 0.1, 0.1  # m/s and rad/s, which no camera overlooks for a frame
 
@@ -16,7 +17,7 @@ def standing_doubt(lately: Travel) -> str:
         return ""
     way, turn = np.linalg.norm(lately.wheels[:2, 3]), abs(lately.wheels[1, 0])
     if way > _ROLLING * lately.seconds or turn > _SPINNING * lately.seconds:
-        return "the wheels turn while the image stands; the robot is stuck, or the camera frozen"
+        return STUCK
     return ""
 
 

@@ -16,6 +16,7 @@ _FAINTEST = 1e-5  # corner strength; a sensor's noise alone is a little weaker
 
 class Tracker(Protocol):
     precision: float  # pixels
+    chance: float  # the share of its matches that can fit a motion between unrelated images
 
     def detect(self, view: View, taken: Array) -> Array:
         """The pixels of features other than those taken."""
@@ -45,6 +46,7 @@ def corners(peaks: Array, taken: Array, count: int) -> Array:
 
 class FlowTracker:
     precision = 0.25
+    chance = 0.18  # it finds a look-alike near wherever it is told to look
 
     def __init__(self, count: int) -> None:
         self._count = count
@@ -65,6 +67,8 @@ class FlowTracker:
 
 class DescriptorTracker:
     """Nearest-neighbour matches with no ratio test: the search copes with the wrong ones."""
+
+    chance = 0.0
 
     def __init__(self, kind: str, count: int, precision: float | None = None) -> None:
         sift = kind == "sift"

@@ -18,6 +18,7 @@ _WEAK = 0.3  # of the inliers of the frame before
 # Shares of inliers. Fewer than the least agree by chance, and the clean one vouches for itself.
 _LEAST, _LEAST_WIDE, _CLEAN = 0.15, 0.08, 0.5
 _WIDE_FEATURES, _WIDE_PRECISION = 3000, 0.7
+_UNPROVEN = 1.7  # times the chance that a first step must beat, or one after a gap
 _SAME_TURN = 8.0  # pixels
 
 
@@ -73,6 +74,9 @@ class Finder:
         placement = self._placer.place(outlook, view, world, tracker.precision)
         least = max(FEW, (_LEAST_WIDE if wide else _LEAST) * len(world))
         if placement is None or placement.support < least:
+            return None
+        proven = trail.period and not trail.has_gap_before(view)
+        if placement.sharp_share < tracker.chance * (1 if proven else _UNPROVEN):
             return None
         if not trail.allows(view, placement):
             warn_throttled("refused a step that no ground vehicle could make")

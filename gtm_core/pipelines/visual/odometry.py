@@ -12,7 +12,7 @@ from gtm_core.pipelines.factors import WHEEL_RADIUS, Calibration
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
 from gtm_core.pipelines.vehicle import is_possible
-from gtm_core.pipelines.visual.doubts import gap_doubt, scale_doubt, standing_doubt
+from gtm_core.pipelines.visual.doubts import STUCK, gap_doubt, scale_doubt, standing_doubt
 from gtm_core.pipelines.visual.finding import Finder
 from gtm_core.pipelines.visual.rig import LEVEL_MOUNT, Rig
 from gtm_core.pipelines.visual.sample import sample_frames
@@ -44,9 +44,8 @@ class VisualOdometry(Odometry[CameraFrame]):
         super().__init__(parameters.planar)
         self._parameters, self._search = parameters, search
         self._warned_of_wheels = False
-        self._calibration: Calibration | None = None
+        self._has_rig = False
         self.tracks: Tracks | None = None
-        self.restart()
 
     def restart(self) -> None:
         super().restart()
@@ -62,17 +61,20 @@ class VisualOdometry(Odometry[CameraFrame]):
     def _track(self, frame: CameraFrame) -> tuple[Report, Step | None]:
         view = View.of(frame, self._parameters.max_width)
         self.tracks = Tracks(view.image, np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0, bool))
-        if self._calibration is None or not self._rig.took(view):
-            self._rig, self._calibration = Rig(self._parameters, view), Calibration.unknown()
+        if not self._has_rig or not self._rig.took(view):
+            self._rig, self._has_rig = Rig(self._parameters, view), True
+            self.calibration = Calibration.unknown()
             self._finder = Finder(self._rig, self._search)
             self._trail = self._spare = None
         if self._trail and self._spare and view.stamp - self._trail.latest.stamp > _LONGEST_GAP:
             self._trail, self._spare = self._spare, None
 
         for trail in filter(None, (self._trail, self._spare)):
-            if result := self._follow(trail, view):
+            result = self._follow(trail, view)
+            # A new view that stands while the wheels turn shows a cover.
+            if result and not (trail is self._spare and result[0].doubt == STUCK):
                 return self._adopt(trail, view, *result)
-        fresh = Trail(self._rig, view, self._calibration)
+        fresh = Trail(self._rig, view, self.calibration)
         if len(fresh.key.pixels) < 2 * FEW:
             return Report(State.LOST), None
         if self._trail:
@@ -116,7 +118,7 @@ class VisualOdometry(Odometry[CameraFrame]):
             warn_throttled("refused a step that no ground vehicle could make")
             self._trail = self._speed = None
             return Report(State.LOST), None
-        self._trail, self._calibration = trail, trail.calibration
+        self._trail, self.calibration = trail, trail.calibration
         self._speed = float(np.linalg.norm(trail.twist[:3]))
         self._check_wheels(trail.calibration)
         return report, step

@@ -34,6 +34,12 @@ class Placement:
     link: Link  # with a sighting for each match
     solution: Solution
     certificate: Certificate | None = None
+    blur: float = 1.0  # by which the deviations were widened
+
+    @property
+    def sharp_share(self) -> float:
+        """Of the matches, those that are inliers without that widening."""
+        return float(np.mean(self.link.sightings["error"] * self.blur < INLIER))
 
     @functools.cached_property
     def inliers(self) -> Array:

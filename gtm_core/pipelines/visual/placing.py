@@ -173,4 +173,4 @@ def _weighed(placement: Placement) -> Placement:
     blur = np.clip(np.median(seen["error"]) / _USUAL_ERROR, 1, _BLURRIEST)
     seen["sharpness"] /= blur
     seen["error"] /= blur
-    return replace(placement, link=replace(placement.link, sightings=seen))
+    return replace(placement, link=replace(placement.link, sightings=seen), blur=float(blur))

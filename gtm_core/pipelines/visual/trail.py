@@ -135,6 +135,9 @@ class Trail:
         deviation = math.sqrt(np.trace(solution.covariance[:3, :3]))
         tolerated = _HELD * (np.linalg.norm(motion[:3, 3]) + _HELD / np.linalg.norm(self.key.plane))
         vague = bool(held or deviation > tolerated)
+        covariance += self._rig.bias(view, self.key.unit / self.key.typical).covariance(
+            recent, seconds
+        )
         return Step(step, covariance, seconds, log(recent) / seconds), vague
 
     def _is_far(self, placement: Placement) -> bool:

@@ -18,7 +18,8 @@ _FARTHEST = 10.0  # camera heights; a guessed scale puts the typical landmark no
 class Yardstick:
     def __init__(self, rig: Rig) -> None:
         self._rig, self._lock = rig, GroundLock()
-        self._misses, self._ever = 0, False
+        self._misses = 0
+        self._ever = self._had_depth = False
 
     @property
     def holding(self) -> bool:
@@ -38,7 +39,8 @@ class Yardstick:
             window.rescale(placement.solution.calibration.unit)
         if view.measures_depth:
             measured |= int(np.count_nonzero(link.agreeing_depths)) >= FEW // 2
-        elif self._rig.given_height(view) or outlook.travel.wheels is None:
+            self._had_depth = True
+        elif self._rig.given_height(view) or not (self._had_depth or view.wheels):
             measured |= self._by_ground(view, placement, link, window, rolled)
         self._misses = 0 if measured else self._misses + (placement.parallax > _TELLING)
         if self.holding and not (self._ever and window.calibration.knows_scale):
