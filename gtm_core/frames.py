@@ -68,6 +68,7 @@ class CameraFrame(Frame):
 class Scan(Frame):
     points: Array  # N x 3, finite
     times: Array | None = None  # seconds after the stamp
+    around: tuple[Frame, Frame] | None = None  # the wheels and the gyro a sweep earlier and later
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -110,7 +110,8 @@ def test_an_open_direction_is_never_trusted(boxes):
     assert not result.reliable
     assert result.covariance[0, 0] > 1
     for estimate in track(frames)[1:]:
-        if estimate.report.state == State.LOST and not boxes:
+        assert (estimate.report.state == State.LOST) == (not boxes)
+        if not boxes:
             continue
         assert estimate.report.degraded
         assert (

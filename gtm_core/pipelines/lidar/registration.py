@@ -90,20 +90,21 @@ def hypotheses(
             at_most(source.surface.points, 1000), target.surface, candidate.pose, voxel, 8
         )
         inliers = np.count_nonzero(squared_errors(aligned.pose, *matched) < (1.5 * voxel) ** 2)
-        agreement = max(
-            _agreement(source.surface, target.surface, aligned.pose),
-            _agreement(target.surface, source.surface, inverse(aligned.pose)),
+        agreeing = max(
+            agreement(source.surface, target.surface, aligned.pose),
+            agreement(target.surface, source.surface, inverse(aligned.pose)),
         )
-        return Hypothesis(aligned, agreement, len(matched[0]), int(inliers), candidate.certificate)
+        return Hypothesis(aligned, agreeing, len(matched[0]), int(inliers), candidate.certificate)
 
     likely = [each for each in candidates if each.gain >= 0.2 * candidates[0].gain]
     return sorted(map(judged, likely), key=lambda each: -each.agreement)
 
 
-def _agreement(source: Surface, target: Surface, pose: Array) -> float:
+def agreement(source: Surface, target: Surface, pose: Array, faced: float = 0.0) -> float:
     """The share of the source's surface that lies on the target's, facing the worst direction.
 
     Any two streets share their ground, and one wall is easily lined up. The third direction tells.
+    Directions that under the share `faced` of the surface faces are passed over.
     """
     chosen = at_most(np.arange(len(source.points)), 1800)
     moved, normals = (
@@ -116,7 +117,8 @@ def _agreement(source: Surface, target: Surface, pose: Array) -> float:
     offsets = np.einsum("ij,ij->i", moved[paired] - target.points[nearest[paired]], theirs)
     alike = np.abs(np.einsum("ij,ij->i", normals[paired], theirs)) > 0.85
     fitting = normals[paired[alike & (np.abs(offsets) < 0.25 * source.voxel)]]
-    whitening = np.linalg.inv(np.linalg.cholesky(normals.T @ normals + np.eye(3)))
+    amounts, directions = np.linalg.eigh(normals.T @ normals + np.eye(3))
+    whitening = (directions / np.sqrt(amounts)).T[amounts >= faced * amounts.sum()]
     return float(np.linalg.eigvalsh(whitening @ fitting.T @ fitting @ whitening.T)[0])
 
 

@@ -1,6 +1,7 @@
 """A scan, cut to range, thinned, and ready to be straightened for any motion."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def in_range(scan: Scan, parameters: LidarParameters) -> Scan:
     points = np.ascontiguousarray(scan.points[chosen], np.float64)
     check_points("between min_range and max_range, the scan", points)
     times = scan.times[chosen] if scan.times is not None and parameters.deskew else None
-    return Scan(stamp=scan.stamp, points=points, times=times)
+    return replace(scan, points=points, times=times)
 
 
 class Sweep:
