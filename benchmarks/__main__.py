@@ -16,6 +16,7 @@ PARTS = (
     "lidar",
     "panorama",
     "covariance",
+    "blindness",
     "nodes",
 )
 

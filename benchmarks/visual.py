@@ -14,7 +14,7 @@ import poselib
 
 from benchmarks.baselines.stereo import PlainStereo
 from benchmarks.report import Run, timed
-from benchmarks.tracking import Recording
+from benchmarks.tracking import Recording, kitti_drives
 from gtm_core import estimate_planar_motion
 from gtm_core.cli.main import main
 from gtm_core.evaluation import drift
@@ -48,9 +48,9 @@ def gtm(out: Path, *words: object) -> tuple[Array, dict[str, float]]:
 def measure(run: Run) -> None:
     if found := sequences(run):
         _pairs(run, found)
-        _odometry(run, found)
-        _gaps(run, found)
-        _speed(run, found)
+        _odometry(run)
+        _gaps(run)
+        _speed(run)
 
 
 def _matches(
@@ -137,16 +137,14 @@ def _pairs(run: Run, found: list[tuple[Path, Array]]) -> None:
     run.table(f"{len(results[name])} KITTI pairs, 1000 unfiltered SIFT matches", header, rows)
 
 
-def _recordings(found: list[tuple[Path, Array]]) -> Iterator[tuple[str, Recording, Array]]:
-    for folder, truth in found:
-        for mode in ("mono", "stereo") if (folder / "image_1").is_dir() else ("mono",):
-            yield f"{folder.name}, {mode}", Recording(folder, parameters={"mode": mode}), truth
+def _recordings(run: Run) -> list[tuple[str, Recording, Array]]:
+    return [drive for drive in kitti_drives(run.kitti) if not drive[1].scans]
 
 
-def _gaps(run: Run, found: list[tuple[Path, Array]]) -> None:
+def _gaps(run: Run) -> None:
     """Each trial has ten good frames, ten black ones, and three more."""
     rows = []
-    for name, recording, truth in _recordings(found):
+    for name, recording, truth in _recordings(run):
         frames, row = list(itertools.islice(recording.frames(), 200)), [name]
         starts = range(0, len(frames) - 2 * _GAP - 2, 20 if run.quick else 4)
         for search in True, False:
@@ -167,10 +165,10 @@ def _gaps(run: Run, found: list[tuple[Path, Array]]) -> None:
     run.table("The motion across ten black frames", header, rows)
 
 
-def _speed(run: Run, found: list[tuple[Path, Array]]) -> None:
+def _speed(run: Run) -> None:
     """The runs take turns, and the best of each counts."""
     rows = []
-    for name, recording, truth in _recordings(found):
+    for name, recording, truth in _recordings(run):
         if recording.parameters["mode"] == "stereo":
             frames = list(itertools.islice(recording.frames(), 200))
             singles, times = [replace(frame, right=None) for frame in frames], []
@@ -185,9 +183,9 @@ def _speed(run: Run, found: list[tuple[Path, Array]]) -> None:
     run.table("Beside plain OpenCV stereo odometry", header, rows)
 
 
-def _odometry(run: Run, found: list[tuple[Path, Array]]) -> None:
+def _odometry(run: Run) -> None:
     rows = []
-    for name, recording, truth in _recordings(found):
+    for name, recording, truth in _recordings(run):
         ours, blind = recording.track(), recording.track(search=False)
         drifts = (drift(each.poses, truth[: len(each.poses)], [25]) for each in (ours, blind))
         rows.append(
