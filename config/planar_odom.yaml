@@ -21,6 +21,9 @@
     base_frame: "base_link"
     # The fixed frame of the published poses.
     odom_frame: "odom"
+    # The fixed frame of the wheel odometry. If set, tf gets the correction odom_frame ->
+    # wheel_frame, and the wheels keep their own link, which is also read as their input.
+    wheel_frame: ""
     # The sensor's pose in the base frame, as 'x y z roll pitch yaw' or 'x y z qx qy qz qw'; for a
     # camera, that of its optical frame. Empty: from /tf_static or /tf.
     mount: ""
@@ -51,5 +54,8 @@
     invert_tf: false
     # Multiplies the published covariances. (from 0.001 to 1e+06)
     covariance_scale: 1.0
+    # Above 0, the twist's covariance is that of the motion over so many seconds, as RTAB-Map reads
+    # it. 0: that of the velocity. (from 0 to 100)
+    twist_covariance_seconds: 0.0
     # Poses that ~/path keeps. (from 1 to 100000)
     path_length: 1000

@@ -19,6 +19,7 @@ class Definition:
     description: str
     limits: tuple[float, float] | None
     choices: tuple[str, ...]
+    live: bool  # whether a running node takes a new value
 
     def checked(self, name: str, value: Any) -> Any:
         kind = type(self.default)
@@ -44,9 +45,10 @@ def parameter(
     description: str,
     limits: tuple[float, float] | None = None,
     choices: tuple[str, ...] = (),
+    live: bool = False,
 ) -> Value:
     """A field of a `Parameters` dataclass. Numbers need limits."""
-    definition = Definition(default, description, limits, choices)
+    definition = Definition(default, description, limits, choices, live)
     return field(default=default, metadata={"definition": definition})
 
 

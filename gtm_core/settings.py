@@ -14,6 +14,11 @@ MODES = ("auto", "mono", "stereo", "depth")
 class MountParameters(Parameters):
     base_frame: str = parameter("base_link", "The robot's frame: x forward, z up.")
     odom_frame: str = parameter("odom", "The fixed frame of the published poses.")
+    wheel_frame: str = parameter(
+        "",
+        "The fixed frame of the wheel odometry. If set, tf gets the correction odom_frame -> "
+        "wheel_frame, and the wheels keep their own link, which is also read as their input.",
+    )
     mount: str = parameter(
         "",
         "The sensor's pose in the base frame, as 'x y z roll pitch yaw' or 'x y z qx qy qz qw'; "
@@ -23,8 +28,13 @@ class MountParameters(Parameters):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in "base_frame", "odom_frame":
+        for name in "base_frame", "odom_frame", "wheel_frame":
             object.__setattr__(self, name, getattr(self, name).lstrip("/"))
+        if self.wheel_frame and self.wheel_frame in (self.odom_frame, self.base_frame):
+            raise InputError(
+                f"wheel_frame {self.wheel_frame} must differ from odom_frame and base_frame; "
+                "give odom_frame another name, such as gtm_odom"
+            )
 
 
 @dataclass(frozen=True)
@@ -141,7 +151,7 @@ class NodeParameters(Parameters):
         choices=("auto", "reliable", "best_effort"),
     )
     qos_depth: int = parameter(5, "Length of the input queues.", (1, 1000))
-    publish_tf: bool = parameter(True, "Publish the pose on /tf.")
+    publish_tf: bool = parameter(True, "Publish the pose on /tf.", live=True)
     invert_tf: bool = parameter(False, "On /tf, make the fixed frame a child of the moving one.")
 
 
@@ -150,13 +160,24 @@ class PanoramaNodeParameters(NodeParameters):
     panorama_frame: str = parameter(
         "panorama", "The level, fixed frame of the camera's orientation."
     )
-    preview_megapixels: float = parameter(1.0, "The size of ~/panorama, at most.", (0.01, 50.0))
+    preview_megapixels: float = parameter(
+        1.0, "The size of ~/panorama, at most.", (0.01, 50.0), live=True
+    )
 
 
 @dataclass(frozen=True)
 class OdometryNodeParameters(NodeParameters):
-    covariance_scale: float = parameter(1.0, "Multiplies the published covariances.", (1e-3, 1e6))
-    path_length: int = parameter(1000, "Poses that ~/path keeps.", (1, 100_000))
+    covariance_scale: float = parameter(
+        1.0, "Multiplies the published covariances.", (1e-3, 1e6), live=True
+    )
+    twist_covariance_seconds: float = parameter(
+        0.0,
+        "Above 0, the twist's covariance is that of the motion over so many seconds, as RTAB-Map "
+        "reads it. 0: that of the velocity.",
+        (0.0, 100.0),
+        live=True,
+    )
+    path_length: int = parameter(1000, "Poses that ~/path keeps.", (1, 100_000), live=True)
 
 
 # By node: the groups that the command shares, then the one that only the node has.
@@ -176,11 +197,15 @@ ROLES = {
         "depth",
         "imu",
     ),
-    "scan_registration": ("points",),
+    "scan_registration": ("points", "wheel_odom", "imu"),
     "panorama": ("image", "camera_info"),
 }
 # These are used only when the user names their topic: a robot may have them for other ends.
-ON_REQUEST = {"planar_odom": ("depth", "imu"), "scan_registration": (), "panorama": ()}
+ON_REQUEST = {
+    "planar_odom": ("depth", "imu"),
+    "scan_registration": ("wheel_odom", "imu"),
+    "panorama": (),
+}
 
 
 def topic_option(role: str) -> str:

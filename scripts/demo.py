@@ -33,6 +33,7 @@ from gtm_core.io.recordings.topics import node_roles, scan_roles
 from gtm_core.io.results.drawing import plot_registration, plot_trajectories
 from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.images import ImageDecoder
+from gtm_core.io.sensors.links import links_of
 from gtm_core.io.sensors.mounts import TransformTree
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import State
@@ -108,7 +109,7 @@ def true_poses(path: Path) -> Array | None:
         return None
     source, tree = open_source(path), TransformTree()
     for message in source.first_messages("/tf_static"):
-        tree.add(message)
+        tree.add(links_of(message))
     mount = tree.lookup("base_link", source.pose_frame or "camera_left")
     poses = open_trajectory(path if found.is_dir() else found).poses
     return None if mount is None else mount @ inverse(poses[0]) @ poses @ inverse(mount)

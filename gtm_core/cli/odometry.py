@@ -15,10 +15,10 @@ from gtm_core.io.recordings.source import Source
 from gtm_core.io.recordings.topics import Roles, camera_roles, scan_roles, unused_topics
 from gtm_core.io.results.run_folder import RunFolder
 from gtm_core.io.sensors.camera_input import CameraInput
-from gtm_core.io.sensors.inputs import ScanInput, SensorInput
+from gtm_core.io.sensors.inputs import Capture, ScanInput, SensorInput
 from gtm_core.log import logger, progress, warn_throttled
 from gtm_core.pipelines.odometry import Odometry
-from gtm_core.pipelines.pipeline import Estimate, Report, State
+from gtm_core.pipelines.pipeline import State
 from gtm_core.settings import (
     CameraParameters,
     LidarParameters,
@@ -87,7 +87,7 @@ def _run(
                 frame = sensor.frame(capture)
                 estimate = pipeline.process(frame)
                 if in_base:
-                    T_output_sensor = _base_mount(frame.T_base_sensor, pipeline)
+                    T_output_sensor = _base_mount(capture, sensor, pipeline)
                 elif T_output_sensor is None and source.pose_frame and not camera:
                     T_output_sensor = sensor.tree.lookup(source.pose_frame, capture.sensor_frame)
             except InputError as error:
@@ -95,7 +95,7 @@ def _run(
                 problem = str(error) if named else f"{topic}: {error}"
                 if source.topics[topic].count > 1:
                     warn_throttled("skipped a frame: %s", problem)
-                estimate = Estimate(pipeline.pose, Report(State.SKIPPED))
+                estimate = pipeline.skip(capture.readings)
             folder.add(
                 capture.stamp, estimate, np.eye(4) if T_output_sensor is None else T_output_sensor
             )
@@ -125,7 +125,9 @@ def _run(
     )
 
 
-def _base_mount(T_base_sensor: Array | None, pipeline: Odometry[Any]) -> Array:
-    if T_base_sensor is None:
+def _base_mount(capture: Capture, sensor: SensorInput[Any], pipeline: Odometry[Any]) -> Array:
+    lift = sensor.tree.lookup(sensor.base_frame, capture.base)
+    if pipeline.T_base_sensor is None or lift is None:
         warn_throttled("no mount is known, so the base is put at the sensor, level; set --mount")
-    return pipeline.level_mount if T_base_sensor is None else T_base_sensor
+        return pipeline.mount
+    return lift @ pipeline.mount

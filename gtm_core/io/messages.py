@@ -65,8 +65,11 @@ def header(stamp: int, frame: str) -> Message:
 
 
 def to_transform(position: Message, orientation: Message) -> Array:
-    xyz = [position.x, position.y, position.z]
-    xyzw = [orientation.x, orientation.y, orientation.z, orientation.w]
+    xyzw = orientation.x, orientation.y, orientation.z, orientation.w
+    return checked_transform((position.x, position.y, position.z), xyzw)
+
+
+def checked_transform(xyz: tuple[float, ...], xyzw: tuple[float, ...]) -> Array:
     if not (all(abs(value) < 1e12 for value in xyz + xyzw) and np.linalg.norm(xyzw) > 1e-6):
         raise InputError("a pose is not finite or its quaternion is zero; send a valid one")
     return transform(rotation_from_quaternion(xyzw), xyz)

@@ -22,8 +22,9 @@ class BaseMotion:
     """While the mount is unknown, the child frame is the sensor's own."""
 
     def __init__(self, level_mount: Array, covariance_scale: float = 1.0) -> None:
-        self._scale = covariance_scale
-        self._mount, self._mounted = level_mount, False
+        self.covariance_scale, self.twist_covariance_seconds = covariance_scale, 0.0
+        self._mount = level_mount
+        self._base: str | None = None
         self._sensor_pose = np.eye(4)
         self.set_pose(np.eye(4), np.zeros((6, 6)))
 
@@ -38,13 +39,18 @@ class BaseMotion:
         self._covariance = to_sensor @ covariance @ to_sensor.T
         self._T_odom_first = T_odom_base @ self._mount @ inverse(self._sensor_pose)
 
-    def update(self, sensor_pose: Array, motion: Motion, T_base_sensor: Array | None) -> BaseState:
+    def update(
+        self, sensor_pose: Array, motion: Motion, T_base_sensor: Array | None, base: str = ""
+    ) -> BaseState:
+        """`base` names the frame that the mount is in. A new one is put where the old one began."""
         if T_base_sensor is not None:
-            if not self._mounted:
+            if base != self._base:
                 self._T_odom_first = self._anchor[0] @ T_base_sensor @ inverse(self._anchor[1])
-            self._mount, self._mounted = T_base_sensor, True
+            self._mount, self._base = T_base_sensor, base
         carry = adjoint(inverse(sensor_pose) @ self._sensor_pose)
-        self._covariance = carry @ self._covariance @ carry.T + self._scale * motion.step_covariance
+        self._covariance = (
+            carry @ self._covariance @ carry.T + self.covariance_scale * motion.step_covariance
+        )
         self._sensor_pose = sensor_pose
 
         T_child_sensor = np.eye(4) if T_base_sensor is None else T_base_sensor
@@ -55,8 +61,13 @@ class BaseMotion:
             pose,
             _published(to_odom, self._covariance),
             to_child @ motion.twist,
-            _published(to_child, self._scale * motion.twist_covariance),
+            _published(to_child, self.covariance_scale * self._twist_covariance(motion)),
         )
+
+    def _twist_covariance(self, motion: Motion) -> Array:
+        if not self.twist_covariance_seconds:
+            return motion.twist_covariance
+        return motion.step_covariance * max(self.twist_covariance_seconds / motion.seconds, 1)
 
 
 def _turned(pose: Array) -> Array:

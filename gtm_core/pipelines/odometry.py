@@ -57,12 +57,11 @@ class Odometry(Pipeline[FrameType]):
     @abstractmethod
     def _track(self, frame: FrameType) -> tuple[Report, Step | None]: ...
 
-    def carry(self, frame: Frame) -> Estimate:
-        """Moves on by the wheels, for want of a usable frame. Without them there is no motion."""
-        report = Report(State.LOST)
+    def skip(self, frame: Frame) -> Estimate:
+        """With wheels the pose moves on all the same, and the state is LOST."""
         if self._posed is None or frame.wheels is None or frame.stamp <= self._posed.stamp:
-            return Estimate(self.pose, report)
-        return self._move(frame, report, self._blind(self._posed, frame, self._twist))
+            return super().skip(frame)
+        return self._move(frame, Report(State.LOST), self._blind(self._posed, frame, self._twist))
 
     def _estimate(self, frame: FrameType) -> Estimate:
         self.T_base_sensor = frame.T_base_sensor
@@ -73,7 +72,7 @@ class Odometry(Pipeline[FrameType]):
             self._posed = now
             return Estimate(self.pose, report, Motion(np.zeros(6), _UNKNOWN_TWIST, _FLOOR))
         if self._posed is None or report.state == State.LOST:
-            return replace(self.carry(now), report=report)
+            return replace(self.skip(now), report=report)
 
         since = Travel.between(self._posed, now)
         if since.seconds <= 0:  # the wheels have already carried the pose past this frame

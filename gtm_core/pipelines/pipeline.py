@@ -79,6 +79,10 @@ class Pipeline(ABC, Generic[FrameType]):
         self._stamp, self._stale = frame.stamp, 0
         return replace(self._estimate(frame), seconds=time.perf_counter() - started)
 
+    def skip(self, frame: Frame) -> Estimate:
+        """For a frame that is missing or unusable."""
+        return Estimate(self.pose, Report(State.SKIPPED))
+
     def restart(self) -> None:
         """Forget the earlier frames, but not the pose."""
         self._stamp = None

@@ -9,6 +9,7 @@ from gtm_core.io import messages
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.sensors.clouds import cloud_message, cloud_records
 from gtm_core.io.sensors.images import ImageDecoder
+from gtm_core.io.sensors.links import links_of
 from gtm_core.io.sensors.mounts import TransformTree, parse_mount
 from gtm_ros.conversions import to_cloud, to_header
 
@@ -64,7 +65,7 @@ def test_mounts_as_tf2_resolves_them():
     buffer, tree = pytest.importorskip("tf2_ros").Buffer(), TransformTree()
     edges = ("base_link", "mast"), ("mast", "camera"), ("base_link", "lidar")
     message = native(messages.tf_message(0, {edge: exp(RANDOM.normal(size=6)) for edge in edges}))
-    tree.add(message)
+    tree.add(links_of(message))
     for link in message.transforms:
         buffer.set_transform_static(link, "test")
     theirs = buffer.lookup_transform(

@@ -7,7 +7,8 @@ from gtm_core.errors import InputError
 from gtm_core.io.messages import Message
 from gtm_core.io.recordings.source import Source
 from gtm_core.io.recordings.topics import Roles
-from gtm_core.io.sensors.inputs import Capture, SensorInput
+from gtm_core.io.sensors.inputs import TF_ROLES, Capture, SensorInput
+from gtm_core.io.sensors.links import links_of
 from gtm_core.log import warn_throttled
 
 _LOOK_AHEAD = {"/tf_static": 100, "/tf": 100, "camera_info": 1, "right/camera_info": 1}
@@ -23,7 +24,10 @@ def preamble(source: Source, roles: Roles) -> Iterator[tuple[str, Message]]:
 
 def prime(source: Source, roles: Roles, sensor: SensorInput[Any]) -> None:
     for role, message in preamble(source, roles):
-        sensor.accept(role, message)
+        if role in TF_ROLES:  # only as mounts: the wheels' link must come in its turn
+            sensor.tree.add(links_of(message), static=role == "/tf_static")
+        else:
+            sensor.accept(role, message)
 
 
 def captures(source: Source, roles: Roles, sensor: SensorInput[Any]) -> Iterator[Capture]:

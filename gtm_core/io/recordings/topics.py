@@ -52,7 +52,8 @@ def camera_roles(source: Source, chosen: Roles, mode: str = "auto") -> Roles:
 
 def scan_roles(source: Source, chosen: Roles) -> Roles:
     clouds = _of_type(source, [messages.CLOUD])
-    return {"points": _pick(source, chosen, "points", [messages.CLOUD], clouds)} | tf_roles(source)
+    roles = {"points": _pick(source, chosen, "points", [messages.CLOUD], clouds)}
+    return roles | _aid_roles(source, chosen) | tf_roles(source)
 
 
 def node_roles(source: Source, node: str, chosen: Roles, mode: str = "auto") -> Roles:

@@ -18,10 +18,12 @@ from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.io.sensors.mounts import parse_mount
 from gtm_core.io.sensors.partners import WAITING, Partners
 from gtm_core.io.sensors.rectification import Rectifier, is_rectified, rectifier
+from gtm_core.log import logger
 from gtm_core.settings import CameraParameters
 
 _PARTNERS = {"stereo": "right/image", "depth": "depth"}
 _SAME_PLACE, _SAME_WAY = 0.003, 0.003  # metres and radians between frames that count as one
+_DEAD = 5  # images with no right one between them
 _ALIGN = "use the driver's aligned or registered depth, or depth_image_proc's register node"
 
 
@@ -35,7 +37,7 @@ class CameraInput(SensorInput[CameraFrame]):
             raise InputError(f"mode {parameters.mode} uses no depth; leave out one of the two")
         self.mode = "depth" if depth else parameters.mode.replace("auto", "mono")
         if (body := parse_mount(parameters.camera_mount, "camera_mount")) is not None:
-            self._mount = body @ transform(R_BASE_OPTICAL)
+            self.given_mount = body @ transform(R_BASE_OPTICAL)
         files = {
             "camera_info": (parameters.calibration_file, None),
             "right/camera_info": (parameters.right_calibration_file, 1),
@@ -47,6 +49,7 @@ class CameraInput(SensorInput[CameraFrame]):
         }
         self._infos: dict[str, Message] = {}
         self._lefts: deque[Message] = deque()
+        self._unanswered = 0  # images since the last right one
         self._partners = Partners(parameters.stereo_slop)
         self._decoders = {"image": ImageDecoder(), "right/image": ImageDecoder()}
 
@@ -54,9 +57,14 @@ class CameraInput(SensorInput[CameraFrame]):
         if self._parameters.mode == "auto" and self.mode == "mono":
             self.mode = "stereo"
 
+    @property
+    def _needs_right(self) -> bool:
+        dead = self._parameters.mode == "auto" and self._unanswered > _DEAD
+        return self.mode == "stereo" and not dead
+
     def missing_calibration(self) -> str:
         """What to tell the user while a calibration is missing, else nothing."""
-        for side in ("", "right/") if self.mode == "stereo" else ("",):
+        for side in ("", "right/") if self._needs_right else ("",):
             if f"{side}camera_info" not in self._infos | self._from_files:
                 option = f"{side.replace('/', '_')}calibration_file"
                 return f"no {side}camera_info; provide it, or set {option} to a calibration YAML"
@@ -72,8 +80,14 @@ class CameraInput(SensorInput[CameraFrame]):
     def _accept(self, role: str, message: Message) -> list[Capture]:
         if role == "right/image":
             self.expect_right_camera()
+            self._unanswered = 0
         if role == "image":
             self._lefts.append(message)
+            self._unanswered += self.mode == "stereo"
+            if self.mode == "stereo" and self._unanswered == _DEAD + 1 and not self._needs_right:
+                logger.warning(
+                    "the right camera is silent; tracking with the left until it is back"
+                )
         elif role.endswith("camera_info"):
             self._infos[role] = message
         elif role == _PARTNERS.get(self.mode):
@@ -101,12 +115,12 @@ class CameraInput(SensorInput[CameraFrame]):
         return captures
 
     def _awaits(self, left: Message) -> bool:
-        if self.mode == "stereo":
+        if self._needs_right:
             return all(self._partners.nearest(stamp_of(later)) is None for later in self._lefts)
         return self.mode == "depth" and self._partners.may_come(stamp_of(left))
 
     def _mismatch(self, parts: dict[str, Message]) -> str:
-        if self.mode == "stereo" and "right/image" not in parts:
+        if self._needs_right and "right/image" not in parts:
             return "no right image with a matching stamp; check the sync, or raise stereo_slop"
         if "depth" not in parts:
             return ""
@@ -124,14 +138,18 @@ class CameraInput(SensorInput[CameraFrame]):
 
     def _mount_from_tf(self, sensor: str) -> Array | None:
         # Images stamped with the base frame name no optical frame, so they say nothing of a mount.
-        return None if sensor == self._base_frame else super()._mount_from_tf(sensor)
+        return None if sensor == self.base_frame else super()._mount_from_tf(sensor)
 
     def frame(self, capture: Capture) -> CameraFrame:
         if capture.problem:
             raise InputError(capture.problem)
         stereo = "right/image" in capture.parts
         left = self._calibration(capture, "camera_info")
-        image, lens = self._rectified(capture, "image", left, left if stereo else None)
+        # The left view stays the same when the right camera fails, so that tracking goes on.
+        of_pair = stereo or (
+            self.mode == "stereo" and "right/camera_info" in capture.parts | self._from_files
+        )
+        image, lens = self._rectified(capture, "image", left, left if of_pair else None)
         right_image, baseline = None, 0.0
         if stereo:
             right = self._calibration(capture, "right/camera_info")

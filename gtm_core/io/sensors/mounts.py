@@ -1,10 +1,12 @@
 """Where the sensor sits on the robot, from tf messages or a parameter."""
 
+import math
 import re
 
 import numpy as np
 
 from gtm_core.errors import InputError
+from gtm_core.frames import SECOND
 from gtm_core.geometry import (
     Array,
     inverse,
@@ -12,10 +14,13 @@ from gtm_core.geometry import (
     rotation_from_vector,
     transform,
 )
-from gtm_core.io.messages import Message, frame_name, to_transform
+from gtm_core.io.sensors.links import Link
 
 WORLD_FRAMES = frozenset({"world", "map", "odom", "earth"})
 _MOST_FRAMES = 10_000
+_LAPSE = 5 * SECOND
+_BASE = re.compile("(^|/)base_|footprint")
+_UPRIGHT = 0.98  # a cosine
 _FULL_TURN = 6.3  # radians, rounded up
 
 
@@ -24,25 +29,40 @@ class TransformTree:
 
     def __init__(self, world_frames: frozenset[str] = WORLD_FRAMES) -> None:
         self._world_frames = world_frames
-        self._links: dict[str, tuple[str, Message]] = {}
-        self._parents: dict[str, set[str]] = {}
+        self._links: dict[str, Link] = {}
+        self._claims: dict[str, dict[str, float]] = {}  # by child and parent: when it lapses
 
-    def add(self, message: Message) -> None:
-        for stamped in message.transforms:
-            parent, child = frame_name(stamped.header.frame_id), frame_name(stamped.child_frame_id)
-            if len(self._parents) >= _MOST_FRAMES and child not in self._parents:
+    def __len__(self) -> int:
+        return len(self._claims)
+
+    def add(self, links: list[Link], static: bool = True) -> None:
+        for link in links:
+            if len(self._claims) >= _MOST_FRAMES and link.child not in self._claims:
                 continue
-            self._parents[child] = self._parents.get(child, set()) | {parent}
+            claims, end = self._claims.get(link.child, {}), link.stamp + _LAPSE
+            self._claims[link.child] = claims | {link.parent: math.inf if static else end}
             # A way through the world is someone's estimate or ground truth, and never a mount.
-            if parent not in self._world_frames and child not in self._world_frames:
-                self._links[child] = parent, stamped.transform
+            if self._world_frames.isdisjoint((link.parent, link.child)):
+                self._links[link.child] = link
 
-    def parents(self, child: str) -> set[str]:
-        """Every parent that the frame was ever given."""
-        return self._parents.get(child, set())
+    def parents(self, child: str, stamp: float) -> set[str]:
+        """Those that it has on /tf_static, or had of late on /tf."""
+        return {parent for parent, end in self._claims.get(child, {}).items() if end >= stamp}
 
     def root(self, frame: str) -> str:
-        return self._ancestry(frame)[-1]
+        """The robot's topmost frame. Above a link that moves there is mostly some odometry."""
+        for parent in self._ancestry(frame)[1:]:
+            if parent not in self.parents(frame, math.inf) and not _BASE.search(parent):
+                break
+            frame = parent
+        return frame
+
+    def footing(self, base: str) -> str:
+        """The root, if it is fixed to the base, level, and no higher: base_footprint, as a rule."""
+        ancestry, root = self._ancestry(base), self.root(base)
+        fixed = all(self.parents(each, math.inf) for each in ancestry[: ancestry.index(root)])
+        T_root_base = self._chain(ancestry, root)
+        return root if fixed and T_root_base[2, 2] > _UPRIGHT and T_root_base[2, 3] >= 0 else base
 
     def lookup(self, target: str, source: str) -> Array | None:
         """`T_target_source`, or None if nothing links the two frames."""
@@ -54,15 +74,14 @@ class TransformTree:
 
     def _ancestry(self, frame: str) -> list[str]:
         frames = {frame: None}
-        while frame in self._links and (frame := self._links[frame][0]) not in frames:
+        while frame in self._links and (frame := self._links[frame].parent) not in frames:
             frames[frame] = None
         return list(frames)
 
     def _chain(self, ancestry: list[str], end: str) -> Array:
         result = np.eye(4)
         for frame in ancestry[: ancestry.index(end)]:
-            link = self._links[frame][1]
-            result = to_transform(link.translation, link.rotation) @ result
+            result = self._links[frame].T_parent_child @ result
         return result
 
 

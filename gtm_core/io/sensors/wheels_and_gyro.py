@@ -1,6 +1,7 @@
 """Where the wheels and the gyro put the robot, at any recent time."""
 
 import bisect
+import itertools
 import math
 from collections import deque
 
@@ -10,9 +11,12 @@ from gtm_core.errors import InputError
 from gtm_core.frames import SECOND, Reading
 from gtm_core.geometry import Array, exp, inverse, log, rotation_from_vector, transform
 from gtm_core.io.messages import Message, frame_name, stamp_of, to_transform
+from gtm_core.log import warn_throttled
+from gtm_core.pipelines.vehicle import is_possible
 
 _REACH = SECOND // 4  # how far a pose is extrapolated, and the longest gap in a gyro's rates
 _BURST = SECOND // 100  # messages nearer than this give no usable speed to extrapolate with
+_RUNS = itertools.count(1)
 _FASTEST_TURN = 35.0  # rad/s: 2000 degrees a second, the widest range of common gyros
 
 
@@ -20,7 +24,7 @@ class _History:
     """The recent poses of `frame`. A break in them begins a new run."""
 
     def __init__(self) -> None:
-        self.frame, self._run = "", 0
+        self.frame, self._run = "", next(_RUNS)
         self._stamps: deque[int] = deque(maxlen=2048)
         self._poses: deque[Array] = deque(maxlen=2048)
 
@@ -49,20 +53,37 @@ class _History:
 
     def _is_news(self, stamp: int, longest_gap: float) -> bool:
         if self._stamps and not -_REACH <= stamp - self._stamps[-1] <= longest_gap:
-            self._stamps.clear()
-            self._poses.clear()
-            self._run += 1
+            self._begin_run()
         return not self._stamps or stamp > self._stamps[-1]
+
+    def _begin_run(self) -> None:
+        self._stamps.clear()
+        self._poses.clear()
+        self._run = next(_RUNS)
 
 
 class WheelHistory(_History):
     def add(self, odometry: Message) -> None:
-        stamp, given = stamp_of(odometry), odometry.pose.pose
-        pose = to_transform(given.position, given.orientation)
+        given, frame = odometry.pose.pose, frame_name(odometry.child_frame_id)
+        self.add_pose(stamp_of(odometry), frame, to_transform(given.position, given.orientation))
+
+    def add_pose(self, stamp: int, frame: str, pose: Array) -> None:
+        if self._leaps(stamp, pose):
+            warn_throttled("the wheel odometry jumped, as on a reset; that step is not used")
+            self._begin_run()
         if self._is_news(stamp, math.inf):
-            self.frame = frame_name(odometry.child_frame_id)
+            self.frame = frame
             self._stamps.append(stamp)
             self._poses.append(pose)
+
+    def _leaps(self, stamp: int, pose: Array) -> bool:
+        if not self._stamps or stamp <= self._stamps[-1]:
+            return False
+        speed, seconds = None, (stamp - self._stamps[-1]) / SECOND
+        if len(self._stamps) > 1:
+            way = np.linalg.norm(self._poses[-1][:3, 3] - self._poses[-2][:3, 3])
+            speed = float(way) * SECOND / (self._stamps[-1] - self._stamps[-2])
+        return not is_possible(inverse(self._poses[-1]) @ pose, seconds, speed)
 
 
 class GyroHistory(_History):
