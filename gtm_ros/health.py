@@ -44,12 +44,13 @@ class Health:
         )
         self._problem = self._doubt = ""
 
-    def note(self, status: Status, doubt: str) -> None:
+    def note(self, status: Status, doubt: str, heard: bool) -> None:
+        """A status is not `heard` if only the wheels gave it."""
         self._latest, self._doubt = status, doubt
         self.totals["frames"] += 1
         self.totals["lost_frames"] += status.state == State.LOST
         self.totals["skipped_frames"] += status.state == State.SKIPPED
-        if status.state != State.SKIPPED:
+        if heard and status.state != State.SKIPPED:
             self._heard = time.monotonic()
 
     def bad_message(self, topic: str, problem: object) -> None:

@@ -3,15 +3,16 @@
 import functools
 import threading
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from nav_msgs.msg import Odometry
+from rcl_interfaces.msg import SetParametersResult
 from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
+from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.task import Future
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu, PointCloud2
@@ -19,18 +20,18 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from gtm_core.errors import InputError
-from gtm_core.geometry import Array, inverse
-from gtm_core.io.messages import frame_name, stamp_of
-from gtm_core.io.sensors.inputs import Capture, SensorInput
-from gtm_core.log import logger, warn_throttled
+from gtm_core.io.sensors.inputs import TF_ROLES, Capture, SensorInput
+from gtm_core.io.sensors.links import links_of
+from gtm_core.log import logger
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
 from gtm_core.settings import ON_REQUEST, ROLES, MountParameters, NodeParameters
-from gtm_ros.conversions import to_header, to_status, to_tf
+from gtm_ros.conversions import to_header, to_status
 from gtm_ros.health import Health, forward_logs
 from gtm_ros.mailbox import Mailbox
 from gtm_ros.msg import Status
 from gtm_ros.parameters import declare_parameters
 from gtm_ros.subscriptions import MatchedSubscription, is_named, published_topic
+from gtm_ros.tf_output import TfOutput
 
 _TYPES: dict[str, list[type]] = {
     "image": [Image, CompressedImage],
@@ -62,25 +63,24 @@ class PipelineNode(Node, ABC):
         self.roles = tuple(role for role in ROLES[kind] if role not in self._unasked)
         self.paused = False
         self.restart_wanted, self._background = threading.Event(), ThreadPoolExecutor(1)
-        self._link = "", ""  # the one that this node publishes on tf, with its latest stamps
-        self._sent: deque[int] = deque(maxlen=200)
         self._status = self.create_publisher(Status, "~/status", 10)
-        self._tf = (
-            self.create_publisher(TFMessage, "/tf", 100) if self._settings.publish_tf else None
-        )
+        self.add_on_set_parameters_callback(self._on_parameters)
 
     def _is_wanted(self, role: str) -> bool:
         return is_named(self, role) or self.values.get("mode") == role
 
     def adopt(self, sensor: SensorInput[Any], pipeline: Pipeline[Any]) -> None:
         self.sensor, self.pipeline = sensor, pipeline
+        self.tf = TfOutput(self, sensor.tree, self._settings.invert_tf)
         logger.info("preparing the solver before subscribing")
         pipeline.warm_up()
 
     def start(self) -> None:
         self._health, self._mailbox = Health(self), Mailbox(self._work)
+        self.apply_parameters()
         for topic, qos in ("/tf", 100), ("/tf_static", latched(100)):
-            self.create_subscription(TFMessage, topic, functools.partial(self._receive, topic), qos)
+            receive = functools.partial(self._receive, topic)
+            self.create_subscription(TFMessage, topic, receive, qos, raw=True)
         self.inputs = {
             role: MatchedSubscription(
                 self,
@@ -92,6 +92,7 @@ class PipelineNode(Node, ABC):
             for role in self.roles
         }
         self.every(0.1, self.refresh_inputs)
+        self.every(0.1, self.tf.flush)
         self.every(1.0, self._report_health)
         self.every(2.0, self._offer_inputs)
         logger.info("ready, and listening on %s", self.inputs[self.sensor.primary].topic)
@@ -131,41 +132,46 @@ class PipelineNode(Node, ABC):
         for subscription in self.inputs.values():
             subscription.refresh()
 
-    def send_tf(self, stamp: int, parent: str, child: str, T_parent_child: Array) -> None:
-        if self._settings.invert_tf:
-            parent, child, T_parent_child = child, parent, inverse(T_parent_child)
-        if not self._tf:
-            return
-        if others := self.sensor.tree.parents(child) - {parent}:
-            warn_throttled(
-                "%s also has the parent %s on tf; set publish_tf:=false or invert_tf:=true",
-                child,
-                ", ".join(sorted(others)),
-            )
-        self._sent.append(stamp)
-        self._link = parent, child
-        self._tf.publish(to_tf(stamp, parent, child, T_parent_child))
+    def apply_parameters(self) -> None:
+        """Takes up those that may change while the node runs."""
+        self.tf.switch(self.values["publish_tf"])
 
-    def _check_sole_owner(self, message: TFMessage) -> None:
-        for link in message.transforms:
-            ours = (frame_name(link.header.frame_id), frame_name(link.child_frame_id)) == self._link
-            if ours and stamp_of(link) not in self._sent:
-                warn_throttled(
-                    "another node also publishes %s -> %s on tf; set publish_tf:=false", *self._link
-                )
+    def _on_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
+        """rclpy has checked their types and ranges, and that they may change."""
+        changes = {each.name: each.value for each in parameters if each.name in self.values}
+        if any(each.value != each.value for each in parameters) or None in changes.values():
+            return SetParametersResult(successful=False, reason="the parameter needs a value")
+        self.values |= changes
+        self.apply_parameters()
+        return SetParametersResult(successful=True)
 
     @abstractmethod
-    def publish(self, capture: Capture, frame: Any, estimate: Estimate) -> None:
-        """Called in the worker thread, for every frame that the pipeline saw."""
+    def publish(self, capture: Capture, estimate: Estimate) -> None:
+        """Called in the worker thread, for every frame while the node is not paused."""
 
     def _receive(self, role: str, message: Any) -> None:
-        if role == "/tf":
-            self._check_sole_owner(message)
         try:
-            for capture in self.sensor.accept(role, message):
+            captures = self._sort(role, message)
+            for capture in captures or self.sensor.stand_in():
                 self._mailbox.put(capture)
         except InputError as error:
             self._health.bad_message(self.resolve_topic_name(role), error)
+
+    def _sort(self, role: str, message: Any) -> list[Capture]:
+        if role not in TF_ROLES:
+            return self.sensor.accept(role, message)
+        links, static = links_of(message), role == "/tf_static"
+        self.sensor.accept_links(links, static)
+        self.tf.hear(links, static)
+        return []
+
+    def _estimate(self, capture: Capture) -> Estimate:
+        try:
+            if capture.parts:
+                return self.pipeline.process(self.sensor.frame(capture))
+        except InputError as error:
+            self._health.bad_message(self.inputs[self.sensor.primary].topic, error)
+        return self.pipeline.skip(capture.readings)
 
     def _work(self, capture: Capture) -> None:
         report, seconds = Report(State.PAUSED if self.paused else State.SKIPPED), 0.0
@@ -174,17 +180,16 @@ class PipelineNode(Node, ABC):
             self.pipeline.restart()
         try:
             if not self.paused:
-                frame = self.sensor.frame(capture)
-                estimate = self.pipeline.process(frame)
+                estimate = self._estimate(capture)
                 report, seconds = estimate.report, estimate.seconds
-                self.publish(capture, frame, estimate)
-        except InputError as error:
-            self._health.bad_message(self.inputs[self.sensor.primary].topic, error)
+                self.publish(capture, estimate)
         except Exception:  # a robot is better off with a lost frame than with a silent node
             logger.exception("failed on a frame; tracking starts again")
             self.pipeline.restart()
+        if not capture.parts and report.state != State.LOST:
+            return
         status = to_status(to_header(capture.stamp, capture.sensor_frame), report, seconds)
-        self._health.note(status, report.doubt)
+        self._health.note(status, report.doubt, heard=bool(capture.parts))
         status.dropped_frames = self._mailbox.dropped
         status.skipped_frames = self._health.totals["skipped_frames"]
         self._status.publish(status)
@@ -199,7 +204,8 @@ class PipelineNode(Node, ABC):
 
     def _report_health(self) -> None:
         inputs = {
-            each.topic: f"{self.sensor.received[role]} messages, {each.publishers} publishers"
+            each.topic: f"{self.sensor.received[role]} messages, "
+            + (each.wrong_type or f"{each.publishers} publishers")
             for role, each in self.inputs.items()
         }
         self._health.publish(inputs, self._mailbox.dropped)

@@ -9,25 +9,36 @@ from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry, Path
 
 from gtm_core.errors import InputError
-from gtm_core.geometry import Array
+from gtm_core.geometry import Array, inverse
 from gtm_core.io.messages import frame_name, to_transform
 from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.log import warn_throttled
 from gtm_core.pipelines.base_motion import BaseMotion, BaseState
+from gtm_core.pipelines.odometry import Odometry as OdometryPipeline
 from gtm_core.pipelines.pipeline import Estimate, Pipeline
 from gtm_core.settings import OdometryNodeParameters
 from gtm_ros.conversions import fill, to_header, to_pose
 from gtm_ros.node import PipelineNode
 from gtm_ros.srv import SetPose
 
+# Seconds for the robot's tree to turn up: if the mount is a parameter, and if it is unknown.
+_GIVEN_HOLD, _UNMOUNTED_HOLD = 1.0, 2.0
+
 
 class OdometryNode(PipelineNode):
+    pipeline: OdometryPipeline[Any]
+
     def adopt(self, sensor: SensorInput[Any], pipeline: Pipeline[Any]) -> None:
+        output = self.resolve_topic_name("odom")
+        if "wheel_odom" in self.roles and self.resolve_topic_name("wheel_odom") == output:
+            raise InputError(
+                f"wheel_odom is {output}, which is this node's own output; "
+                "give that another name, as with odom:=gtm/odom"
+            )
         super().adopt(sensor, pipeline)
-        self._outputs = OdometryNodeParameters.pick(self.values)
-        self._base = BaseMotion(pipeline.level_mount, self._outputs.covariance_scale)
+        self._base = BaseMotion(pipeline.level_mount)
         self._lock = threading.Lock()
-        self._trail: deque[PoseStamped] = deque(maxlen=self._outputs.path_length)
+        self._trail: deque[PoseStamped] = deque()
         self._odom = self.create_publisher(Odometry, "odom", 50)
         self._path = self.create_publisher(Path, "~/path", 1)
         self.every(0.5, self._publish_path)
@@ -36,11 +47,19 @@ class OdometryNode(PipelineNode):
         self.trigger("resume", self._resume)
         self.create_service(SetPose, "~/set_pose", self._on_set_pose)
 
-    def publish(self, capture: Capture, frame: Any, estimate: Estimate) -> None:
+    def apply_parameters(self) -> None:
+        super().apply_parameters()
+        outputs = OdometryNodeParameters.pick(self.values)
+        with self._lock:
+            self._base.covariance_scale = outputs.covariance_scale
+            self._base.twist_covariance_seconds = outputs.twist_covariance_seconds
+            self._trail = deque(self._trail, outputs.path_length)
+
+    def publish(self, capture: Capture, estimate: Estimate) -> None:
         if estimate.motion is None:
             return
-        odom, child = self.frames.odom_frame, self.frames.base_frame
-        if frame.T_base_sensor is None:
+        mount, child = self.pipeline.T_base_sensor, capture.base
+        if mount is None:
             child = capture.sensor_frame or "sensor"
             warn_throttled(
                 "no transform from %s to the sensor's frame '%s' on /tf_static or /tf; publishing "
@@ -49,18 +68,26 @@ class OdometryNode(PipelineNode):
                 capture.sensor_frame,
             )
         with self._lock:
-            state = self._base.update(estimate.pose, estimate.motion, frame.T_base_sensor)
+            state = self._base.update(estimate.pose, estimate.motion, mount, child)
             self.T_odom_sensor = self._base.T_odom_sensor
             message = self._odometry(capture.stamp, child, state)
             self._trail.append(PoseStamped(header=message.header, pose=message.pose.pose))
-        # An unmounted sensor's frame may already hang in another tree.
-        if (
-            frame.T_base_sensor is not None
-            or self._outputs.invert_tf
-            or self.sensor.tree.root(child) == child
-        ):
-            self.send_tf(capture.stamp, odom, child, state.pose)
+        self._send_tf(capture, child, state.pose, mounted=mount is not None)
         self._odom.publish(message)
+
+    def _send_tf(self, capture: Capture, child: str, pose: Array, mounted: bool) -> None:
+        tree, wheel_frame = self.sensor.tree, self.frames.wheel_frame
+        hold = _GIVEN_HOLD * (self.sensor.given_mount is not None) if mounted else _UNMOUNTED_HOLD
+        if wheel_frame:
+            if not (mounted and capture.wheels):
+                warn_throttled("no correction for %s without its odometry and a mount", wheel_frame)
+                return
+            child, pose = wheel_frame, pose @ inverse(capture.wheels.pose)
+        elif not self.values["invert_tf"] and (root := tree.root(child)) != child:
+            if not mounted:  # the sensor hangs in a tree that is not known to be the robot's
+                return
+            child, pose = root, pose @ tree.lookup(child, root)
+        self.tf.send(capture.stamp, self.frames.odom_frame, child, pose, hold)
 
     def _odometry(self, stamp: int, child: str, state: BaseState) -> Odometry:
         message = Odometry(header=to_header(stamp, self.frames.odom_frame), child_frame_id=child)
@@ -101,7 +128,9 @@ class OdometryNode(PipelineNode):
                 raise InputError(f"give the pose in the frame {self.frames.odom_frame}")
             if not np.isfinite(covariance).all() or np.linalg.eigvalsh(covariance)[0] < -1e-9:
                 raise InputError("the covariance must be finite and not negative")
-            self._place(to_transform(given.position, given.orientation), covariance)
+            tree, base = self.sensor.tree, self.frames.base_frame
+            pose = to_transform(given.position, given.orientation)
+            self._place(pose @ tree.lookup(base, tree.footing(base)), covariance)
             response.success = True
         except InputError as error:
             response.message = str(error)

@@ -9,7 +9,6 @@ from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 
 from gtm_core.errors import InputError
-from gtm_core.frames import ColourFrame
 from gtm_core.io.results.panorama_folder import PANORAMA, save_panorama
 from gtm_core.io.sensors.colour_input import ColourInput
 from gtm_core.io.sensors.inputs import Capture
@@ -30,10 +29,8 @@ class PanoramaNode(PipelineNode):
 
     def __init__(self) -> None:
         super().__init__("panorama")
-        self._stitching, self._outputs = (
-            StitchParameters.pick(self.values),
-            PanoramaNodeParameters.pick(self.values),
-        )
+        self._stitching = StitchParameters.pick(self.values)
+        self._outputs = PanoramaNodeParameters.pick(self.values)
         sensor = ColourInput(LensParameters.pick(self.values), self.resolve_topic_name("image"))
         self.adopt(sensor, PanoramaTracker(self._stitching))
         self._picture = self.create_publisher(Image, "~/panorama", latched())
@@ -46,12 +43,12 @@ class PanoramaNode(PipelineNode):
     def stop(self) -> bool:
         return self._saving.acquire(timeout=30) and super().stop() and self._previews.close(2.0)
 
-    def publish(self, capture: Capture, frame: ColourFrame, estimate: Estimate) -> None:
+    def publish(self, capture: Capture, estimate: Estimate) -> None:
         mosaic = self.pipeline.mosaic
         if mosaic is None or estimate.report.state not in (State.INITIALISING, State.TRACKING):
             return
         fixed = self._outputs.panorama_frame
-        self.send_tf(capture.stamp, fixed, capture.sensor_frame or "camera", estimate.pose)
+        self.tf.send(capture.stamp, fixed, capture.sensor_frame or "camera", estimate.pose)
         if mosaic.layout.focal_observable:
             self._info.publish(
                 _camera_info(to_header(capture.stamp, capture.sensor_frame), mosaic.layout)
@@ -61,7 +58,7 @@ class PanoramaNode(PipelineNode):
             self._previews.put((to_header(capture.stamp, fixed), mosaic.layout))
 
     def _preview(self, job: tuple[Header, Layout]) -> None:
-        pixels = 1e6 * self._outputs.preview_megapixels
+        pixels = 1e6 * self.values["preview_megapixels"]
         try:
             picture = composite(levelled(job[1]), self._stitching.projection, pixels)
         except InputError as error:

@@ -14,7 +14,7 @@ _OF_RCLPY = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 
 def declare_parameters(node: Node, kind: str) -> dict[str, Any]:
-    """Check what the user set, and declare everything read-only.
+    """Check what the user set, and declare every parameter.
 
     The node must have declared its overrides automatically: only so can a misspelt one be seen.
     """
@@ -38,7 +38,9 @@ def declare_parameters(node: Node, kind: str) -> dict[str, Any]:
 
 
 def _descriptor(definition: Definition) -> ParameterDescriptor:
-    descriptor = ParameterDescriptor(description=definition.description, read_only=True)
+    descriptor = ParameterDescriptor(
+        description=definition.description, read_only=not definition.live
+    )
     if not definition.limits:
         descriptor.additional_constraints = definition.allowed
     elif isinstance(definition.default, int):

@@ -2,7 +2,6 @@
 
 from sensor_msgs.msg import Image
 
-from gtm_core.frames import CameraFrame
 from gtm_core.io.results.drawing import draw_tracks
 from gtm_core.io.sensors.camera_input import CameraInput
 from gtm_core.io.sensors.inputs import Capture
@@ -31,8 +30,9 @@ class PlanarOdomNode(OdometryNode):
         if "right/image" in self.inputs and self.inputs["right/image"].publishers:
             self.sensor.expect_right_camera()
 
-    def publish(self, capture: Capture, frame: CameraFrame, estimate: Estimate) -> None:
-        super().publish(capture, frame, estimate)
-        if (tracks := self.pipeline.tracks) and self._debug.get_subscription_count():
+    def publish(self, capture: Capture, estimate: Estimate) -> None:
+        super().publish(capture, estimate)
+        tracks = self.pipeline.tracks
+        if estimate.seconds and tracks and self._debug.get_subscription_count():
             picture = draw_tracks(tracks.image, tracks.start, tracks.end, tracks.inliers)
             self._debug.publish(to_image(to_header(capture.stamp, capture.sensor_frame), picture))

@@ -6,7 +6,6 @@ import numpy as np
 from sensor_msgs.msg import PointCloud2
 
 from gtm_core.errors import InputError
-from gtm_core.frames import Scan
 from gtm_core.geometry import Array, apply
 from gtm_core.io.files import reading
 from gtm_core.io.formats.points import points_and_times
@@ -33,9 +32,10 @@ class ScanRegistrationNode(OdometryNode):
         self._aligned = self.create_publisher(PointCloud2, "~/aligned_points", 1)
         self.slow_service(Register, "~/register", self._register)
 
-    def publish(self, capture: Capture, frame: Scan, estimate: Estimate) -> None:
-        super().publish(capture, frame, estimate)
-        if estimate.motion and self._aligned.get_subscription_count():
+    def publish(self, capture: Capture, estimate: Estimate) -> None:
+        super().publish(capture, estimate)
+        placed = estimate.motion and estimate.report.state != State.LOST
+        if placed and self._aligned.get_subscription_count():
             points = apply(self.T_odom_sensor, self.pipeline.points)
             self._aligned.publish(
                 to_cloud(to_header(capture.stamp, self.frames.odom_frame), points)
@@ -51,15 +51,10 @@ class ScanRegistrationNode(OdometryNode):
             response.message, response.pose.covariance = str(error), _NO_IDEA.ravel()
             response.status = to_status(request.source.header, Report(State.SKIPPED), 0.0)
             return
-        response.reliable, response.message, response.overlap = (
-            result.reliable,
-            result.doubt,
-            result.overlap,
-        )
-        response.pose.pose, response.pose.covariance = (
-            to_pose(result.T_target_source),
-            result.covariance.ravel(),
-        )
+        response.reliable, response.message = result.reliable, result.doubt
+        response.overlap = result.overlap
+        response.pose.pose = to_pose(result.T_target_source)
+        response.pose.covariance = result.covariance.ravel()
         state = State.TRACKING if result.reliable else State.LOST
         report = Report(state, result.matches, result.inliers, result.certificate)
         response.status = to_status(request.source.header, report, result.seconds)

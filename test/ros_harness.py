@@ -18,6 +18,7 @@ for module in "rclpy", "gtm_ros.msg":
 from ament_index_python.packages import get_package_prefix
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
+from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.serialization import deserialize_message
 
@@ -36,6 +37,10 @@ def ros_type(name):
 def native(message):
     """A message of gtm_core's as rclpy's."""
     return deserialize_message(messages.serialise(message), ros_type(message.__msgtype__))
+
+
+def parameter(name, value):
+    return Parameter(name, value=value).to_parameter_msg()
 
 
 def recorded(path, topic):

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import yaml
 from helpers import assert_close, poses_in, true_poses
-from ros_harness import BEST_EFFORT, LATCHED, command, native, pose_of, recorded, ros_type
+from rig import ODOM, STATUS, TF, Rig, in_base
+from ros_harness import BEST_EFFORT, command, native, pose_of, recorded, ros_type
 
 from gtm_core.geometry import inverse, rotation_from_vector, transform
 from gtm_core.io import messages
@@ -15,32 +16,6 @@ from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene.street import CAMERA, T_BASE_CAMERA
 from gtm_core.settings import GROUPS, VisualParameters
-
-ODOM, STATUS, TF = "nav_msgs/msg/Odometry", "gtm_ros/msg/Status", "tf2_msgs/msg/TFMessage"
-
-
-def in_base(pose):
-    return T_BASE_CAMERA @ pose @ inverse(T_BASE_CAMERA)
-
-
-class Rig:
-    """The node, with the test as its camera driver."""
-
-    def __init__(self, ros, drive, tf=True, info=True, **parameters):
-        self.ros, self.node = ros, ros.start("planar_odom", **parameters)
-        self.images = recorded(drive, "/image")
-        self.odom, self.statuses = (
-            ros.listen("odom", ODOM),
-            ros.listen("planar_odom/status", STATUS),
-        )
-        if tf:
-            ros.send("/tf_static", recorded(drive, "/tf_static")[0], LATCHED)
-        if info:
-            ros.send("camera_info", recorded(drive, "/camera_info")[0])  # once, and never again
-        ros.idle(0.2)
-
-    def feed(self, images, **options):
-        self.ros.feed(options.pop("topic", "image"), images, self.statuses, **options)
 
 
 @pytest.mark.parametrize("mode", ["mono", "auto"])
@@ -225,18 +200,6 @@ def test_the_mount_as_a_parameter_and_wheels_for_scale(ros, drive):
         rig.feed([image])
     assert_close(pose_of(rig.odom[-1]), truth[5], 0.05, 0.2)
     assert not ros.count_publishers("/tf")
-
-
-@pytest.mark.parametrize("invert", [False, True])
-def test_another_owner_of_the_base_frame(ros, drive, invert):
-    rig = Rig(ros, drive, odom_frame="visual", invert_tf=invert)
-    tf = ros.listen("/tf", TF)
-    ros.send("/tf", native(messages.tf_message(0, {("odom", "base_link"): np.eye(4)})))
-    rig.feed(rig.images[:3])
-    link = tf[-1].transforms[0]
-    assert link.child_frame_id == ("visual" if invert else "base_link")
-    assert link.transform.translation.x == pytest.approx(-1.8 if invert else 1.8, abs=0.1)
-    assert ("base_link also has the parent odom" in rig.node.output) != invert
 
 
 def test_a_preset_reaches_the_node(ros):

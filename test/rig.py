@@ -1,0 +1,28 @@
+"""The camera odometry node, with a test as its driver."""
+
+from ros_harness import LATCHED, recorded
+
+from gtm_core.geometry import inverse
+from gtm_core.scene.street import T_BASE_CAMERA
+
+ODOM, STATUS, TF = "nav_msgs/msg/Odometry", "gtm_ros/msg/Status", "tf2_msgs/msg/TFMessage"
+
+
+def in_base(pose):
+    return T_BASE_CAMERA @ pose @ inverse(T_BASE_CAMERA)
+
+
+class Rig:
+    def __init__(self, ros, drive, tf=True, info=True, **parameters):
+        self.ros, self.node = ros, ros.start("planar_odom", **parameters)
+        self.images = recorded(drive, "/image")
+        self.odom = ros.listen("odom", ODOM)
+        self.statuses = ros.listen("planar_odom/status", STATUS)
+        if tf:
+            ros.send("/tf_static", recorded(drive, "/tf_static")[0], LATCHED)
+        if info:
+            ros.send("camera_info", recorded(drive, "/camera_info")[0])  # once, and never again
+        ros.idle(0.2)
+
+    def feed(self, images, **options):
+        self.ros.feed(options.pop("topic", "image"), images, self.statuses, **options)
