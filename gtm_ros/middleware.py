@@ -11,17 +11,17 @@ from rclpy.signals import SignalHandlerOptions
 
 from gtm_core.errors import InputError
 
-_PROFILE = "FASTRTPS_DEFAULT_PROFILES_FILE"
-_OWN_SETTINGS = (_PROFILE, "FASTDDS_DEFAULT_PROFILES_FILE", "FASTDDS_BUILTIN_TRANSPORTS")
+_PROFILES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")  # Jazzy's, Kilted's
+_OWN_SETTINGS = (*_PROFILES, "FASTDDS_BUILTIN_TRANSPORTS")
 _ROOM = 512 << 20  # a container's /dev/shm is often too small for the profile
 
 
 def start_ros(arguments: Sequence[str]) -> None:
     """Signals stay with the caller."""
     if _profile_is_welcome():
-        os.environ[_PROFILE] = str(
-            Path(get_package_share_directory("gtm_ros"), "config/fastdds.xml")
-        )
+        profile = Path(get_package_share_directory("gtm_ros"), "config/fastdds.xml")
+        renamed = os.environ.get("ROS_DISTRO", "") >= "kilted"  # which warns of the old name
+        os.environ.update(dict.fromkeys(_PROFILES[renamed:], str(profile)))
     try:
         rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
