@@ -1,5 +1,11 @@
 """The arguments of the launch files: every topic and every parameter of the node."""
 
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from gtm_core.errors import InputError
 from gtm_core.parameters import definitions_of
 from gtm_core.settings import GROUPS, ON_REQUEST, ROLES
 
@@ -7,7 +13,7 @@ _OUTPUTS = {"planar_odom": ("odom",), "scan_registration": ("odom",)}
 _GENERAL = {
     "namespace": ("", "Of the node, the player and their relative topics."),
     "params_file": ("", "A parameter file, or the name of a preset: kitti, indoor."),
-    "use_sim_time": ("", "Default: true with a source, else false."),
+    "use_sim_time": ("", "Default: true with a source, else left to the parameters."),
     "rviz": ("false", "Also start RViz."),
     "source": ("", "A folder or bag to play into the node."),
     "rate": ("1.0", "The player's speed, in times real time."),
@@ -15,6 +21,8 @@ _GENERAL = {
     "start": ("0.0", "Seconds of the source to skip."),
     "wait": ("true", "The player waits for the node, so that no frame is lost."),
 }
+_FLAGS = {"true": True, "1": True, "false": False, "0": False}
+_NAME = re.compile(r"(~?/)?[A-Za-z_{][\w/{}]*|/", re.ASCII)
 
 
 def topic_arguments(kind: str) -> dict[str, str]:
@@ -31,3 +39,36 @@ def launch_arguments(kind: str) -> dict[str, tuple[str, str]]:
     for name, definition in definitions_of(GROUPS[kind]).items():
         arguments[name] = "", f"{definition.description} Default: {definition.default!r}."
     return arguments
+
+
+def parsed(kind: str, name: str, text: str, config: Path) -> Any:
+    """An argument's value, in its type. `config` holds the presets."""
+    if definition := definitions_of(GROUPS[kind]).get(name):
+        return definition.checked(name, _like(definition.default, text))
+    if name == "params_file":
+        for path in Path(text).expanduser(), config / f"{text}.yaml":
+            if path.is_file():
+                return str(path)
+        raise InputError(f"params_file {text} is neither a file nor a preset in {config}")
+    if name == "source":
+        if not (path := Path(text).expanduser()).exists():
+            raise InputError(f"source {text} does not exist")
+        return str(path)
+    if name == "namespace" or name in topic_arguments(kind):
+        if not _NAME.fullmatch(text):
+            raise InputError(f"{name} must be a ROS name, not {text!r}")
+        return text
+    example, form = (0.0, "a number") if name in ("rate", "start") else (True, "true or false")
+    if isinstance(value := _like(example, text), str):
+        raise InputError(f"{name} must be {form}, not {text!r}")
+    return value
+
+
+def _like(example: object, text: str) -> Any:
+    """Text that does not fit the example's type stays text."""
+    with suppress(ValueError, KeyError):
+        if isinstance(example, bool):
+            return _FLAGS[text.lower()]
+        if isinstance(example, int | float):
+            return type(example)(text)
+    return text

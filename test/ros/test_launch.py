@@ -1,12 +1,17 @@
 """The launch files under the real `ros2 launch`, wherever that is installed."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 from ros_harness import pose_of
 
 pytest.importorskip("launch_ros")
 pytestmark = pytest.mark.skipif(not shutil.which("ros2"), reason="no ros2 command")
+
+
+def parameter_value_to_python(value):
+    return {1: value.bool_value, 3: value.double_value, 4: value.string_value}[value.type]
 
 
 def launch(ros, node, *arguments):
@@ -37,11 +42,15 @@ def test_a_source_plays_through_a_namespaced_node(ros, drive, node):
 
 @pytest.mark.parametrize(
     ("argument", "cause"),
-    [("threshold:=much", "must be a number"), ("source:=/nowhere", "/nowhere")],
+    [
+        ("threshold:=much", "must be a number"),
+        ("source:=/nowhere", "/nowhere"),
+        ("mount:=1", "x y z"),
+    ],
 )
 def test_a_bad_argument_ends_the_launch(ros, argument, cause):
     process = launch(ros, "planar_odom", argument)
-    process.wait(90)
+    assert process.wait(90) == 1
     assert cause in process.output
 
 
@@ -49,3 +58,86 @@ def test_the_panorama(ros, turn):
     launch(ros, "panorama", f"source:={turn}", "rate:=5")
     ros.wait(lambda: ros.count_publishers("/panorama/panorama"), 120)
     ros.wait(ros.listen("/panorama/panorama", "sensor_msgs/msg/Image").__len__)
+
+
+PARENT = """
+from launch import LaunchDescription
+from launch.actions import *
+from launch.launch_description_sources import PythonLaunchDescriptionSource
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import PushRosNamespace, SetParameter
+from ament_index_python.packages import get_package_share_directory
+
+def include(node, **arguments):
+    file = get_package_share_directory("gtm_ros") + f"/launch/{node}.launch.py"
+    source = PythonLaunchDescriptionSource(file)
+    return IncludeLaunchDescription(source, launch_arguments=arguments.items())
+
+def own(name, value):
+    return DeclareLaunchArgument(name, default_value=value)
+
+def say(name):
+    return LogInfo(msg=[f"the parent's {name} is ", LaunchConfiguration(name, default="unset")])
+
+def generate_launch_description():
+    return LaunchDescription([%s])
+"""
+
+
+def inside(ros, tmp_path, actions, *arguments):
+    (tmp_path / "parent.launch.py").write_text(PARENT % actions)
+    return ros.run(["ros2", "launch", str(tmp_path / "parent.launch.py"), *arguments])
+
+
+def parameters_of(ros, node, *names):
+    ros.wait(lambda: ros.count_publishers(f"{node}/status"), 120)
+    answer = ros.call(f"{node}/get_parameters", "rcl_interfaces/srv/GetParameters", names=names)
+    return [parameter_value_to_python(value) for value in answer.values]
+
+
+def test_a_pushed_namespace_and_a_set_parameter_hold(ros, tmp_path):
+    actions = """own("namespace", "robot1"), PushRosNamespace("robot1"),
+        SetParameter("use_sim_time", True), include("planar_odom")"""
+    inside(ros, tmp_path, actions)
+    assert parameters_of(ros, "/robot1/planar_odom", "use_sim_time") == [True]
+
+
+def test_nothing_leaks_to_the_parent_or_to_a_sibling(ros, tmp_path):
+    actions = """own("planar", "true"),
+        include("planar_odom", odom="eye", publish_tf="false", threshold="0.01", planar="false"),
+        include("scan_registration"), own("params_file", "mine.yaml"), own("use_sim_time", "no"),
+        *map(say, ["params_file", "use_sim_time", "odom", "planar"])"""
+    parent = inside(ros, tmp_path, actions)
+    names = "publish_tf", "threshold", "planar"
+    assert parameters_of(ros, "/planar_odom", *names) == [False, 0.01, False]
+    assert parameters_of(ros, "/scan_registration", *names) == [True, 0.0, True]
+    ros.wait(lambda: ros.count_publishers("/eye") == ros.count_publishers("/odom") == 1)
+    for line in "params_file is mine.yaml", "use_sim_time is no", "odom is unset", "planar is true":
+        assert f"the parent's {line}" in parent.output
+
+
+def test_a_parents_own_arguments_are_logged_or_ignored(ros, tmp_path):
+    actions = (
+        'own("mode", "x"), own("threshold", "0.02"), own("rviz", "a.rviz"), include("planar_odom")'
+    )
+    parent = inside(ros, tmp_path, actions, "mode:=mapping")
+    assert parameters_of(ros, "/planar_odom", "mode", "threshold") == ["auto", 0.02]
+    assert "ignoring the parent launch file's mode" in parent.output
+    assert "threshold:=0.02, inherited" in parent.output
+
+
+@pytest.mark.parametrize("argument", ['mode="mapping"', 'calibration_file="/nowhere.yaml"'])
+def test_a_failure_never_ends_the_parent(ros, tmp_path, argument):
+    parent = inside(ros, tmp_path, f'include("planar_odom", {argument}), include("panorama")')
+    ros.wait(lambda: "not started" in parent.output or "process has died" in parent.output, 60)
+    assert parameters_of(ros, "/panorama", "publish_tf") == [True]
+    assert parent.poll() is None
+
+
+def test_the_example(ros):
+    example = Path(__file__).parents[2] / "examples/both_odometries.launch.py"
+    ros.run(["ros2", "launch", str(example), "robot:=r2", "use_sim_time:=true", "planar:=true"])
+    names = "use_sim_time", "publish_tf", "planar"
+    assert parameters_of(ros, "/r2/planar_odom", *names) == [True, False, False]
+    assert parameters_of(ros, "/r2/scan_registration", *names) == [True, True, False]
+    ros.wait(lambda: ros.count_subscribers("/r2/camera/camera_info"))
