@@ -1,11 +1,13 @@
 """The numba settings that all compiled code shares."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 
+from gtm_core.fingerprint import fingerprint
 from gtm_core.log import logger, warn_throttled
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,6 +35,8 @@ event.register("numba:compile", _Announcer())
 
 def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     """Apply a numba decorator with the disk cache on, or off where no folder is writable."""
+    # numba names its cache files after this, and by itself notices changes only in the one file.
+    function.__qualname__ += "_" + fingerprint(Path(function.__code__.co_filename))
     try:
         return compiler(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:
