@@ -1,5 +1,6 @@
 """Serves `pip install .`: gtm_core and the gtm command. colcon builds from CMakeLists.txt."""
 
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -18,7 +19,7 @@ setup(
     packages=find_packages(include=["gtm_core", "gtm_core.*"]),
     package_data={"gtm_core": ["py.typed"]},
     python_requires=">=3.10",
-    install_requires=(HERE / "requirements.txt").read_text().split(),
+    install_requires=re.findall(r"^\S+", (HERE / "requirements.txt").read_text(), re.MULTILINE),
     extras_require={"open3d": ["open3d>=0.18"]},
     entry_points={"console_scripts": ["gtm = gtm_core.cli.main:run"]},
 )

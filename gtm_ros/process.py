@@ -6,12 +6,14 @@ import signal
 import sys
 from typing import NoReturn
 
+from gtm_core.environment import enter
 from gtm_core.threads import spare_the_cores
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
 def run(module: str, name: str) -> NoReturn:
+    enter()
     # Loading and compiling take a while, and hold nothing that needs cleaning up.
     for number in _SIGNALS:
         signal.signal(number, lambda *_: _exit(0))
