@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 import rclpy
-from ros_harness import Harness, command, pose_of
+from ros_harness import LATCHED, Harness, command, pose_of, recorded
 
 from benchmarks.report import Run, timed
 from benchmarks.robots import room
 from benchmarks.visual import gtm, sequences
 from gtm_core.geometry import inverse
 from gtm_core.scene import indoor
-from gtm_core.scene.sequence import write_turn
+from gtm_core.scene.sequence import write_drive, write_turn
 from gtm_core.scene.street import T_BASE_CAMERA
 from gtm_ros.middleware import start_ros
 
@@ -49,6 +49,7 @@ def measure(run: Run) -> None:
     run.table("The nodes at 10 Hz", header, rows)
     with tempfile.TemporaryDirectory() as scratch:
         _depth_camera(run, Path(scratch))
+        _races(run, Path(scratch))
     rclpy.shutdown()
 
 
@@ -109,3 +110,33 @@ def _depth_camera(run: Run, scratch: Path) -> None:
 
 def _has_seen(statuses: list[Any], frames: int) -> bool:
     return bool(statuses) and len(statuses) + statuses[-1].dropped_frames >= frames
+
+
+def _races(run: Run, scratch: Path) -> None:
+    """The static broadcaster starts from 0.1 s before the first image to 0.4 s after it."""
+    write_drive(drive := scratch / "drive", 3)
+    images, info, mount = (
+        recorded(drive, topic) for topic in ("/image", "/camera_info", "/tf_static")
+    )
+    random, starts, harmful = np.random.default_rng(0), 10 if run.quick else 200, 0
+    for _ in range(starts):
+        ros = Harness(scratch)
+        try:
+            ros.start("planar_odom")
+            tf, delay = ros.listen("/tf", "tf2_msgs/msg/TFMessage"), random.uniform(-0.1, 0.4)
+            events = (
+                (-0.1, "camera_info", info[0]),
+                (0, "image", images[0]),
+                (0.5, "image", images[1]),
+            )
+            now = -0.1
+            for moment, topic, message in sorted([*events, (delay, "/tf_static", mount[0])]):
+                ros.idle(moment - now)
+                ros.create_publisher(type(message), topic, LATCHED).publish(message)
+                now = moment
+            ros.wait(tf.__len__)
+            harmful += any(each.transforms[0].child_frame_id != "base_link" for each in tf)
+        finally:
+            ros.close()
+    header = ["Starts", "With a transform for a frame that has a parent"]
+    run.table("/tf_static racing the first frame", header, [[starts, harmful]])

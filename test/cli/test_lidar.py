@@ -1,10 +1,13 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import assert_close, poses_in, true_poses
+from helpers import assert_close, poses_in, table_in, true_poses
+from recordings import entries_of, write_ros2
 
 from gtm_core.geometry import apply, inverse
+from gtm_core.io import messages
 from gtm_core.io.formats.clouds import read_points
 from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.scene.street import T_BASE_CAMERA, T_BASE_LIDAR
@@ -77,3 +80,21 @@ def test_unusable_clouds(refused, drive, tmp_path, name, content, cause):
 def test_no_input_is_overwritten(refused, drive):
     scan = drive / "velodyne/000000.bin"
     assert "is an input" in refused("register", scan, scan, "--aligned", scan)
+
+
+def test_wheels_carry_the_pose_over_empty_scans(gtm, drive, tmp_path):
+    entries, truth = [], T_BASE_CAMERA @ true_poses(drive) @ inverse(T_BASE_CAMERA)
+    for topic, time, message in entries_of(drive):
+        if topic == "/points" and (index := time // 10**8) < 8:
+            wheels = messages.odometry_message(
+                messages.header(time, "w"), "base_link", truth[index]
+            )
+            cloud = replace(message, width=0) if index > 3 else message
+            entries += [("/odom", time, wheels), (topic, time + 1, cloud)]
+        elif topic == "/tf_static":
+            entries.append((topic, time, message))
+    words = "lidar", write_ros2(tmp_path / "bag", entries), "--out", tmp_path / "run"
+    assert "also allows --wheel-odom-topic /odom" in gtm(*words)[2]
+    assert gtm(*words, "--wheel-odom-topic", "/odom", "--pose-frame", "base")[0] == 0
+    assert [row["state"] for row in table_in(tmp_path / "run")[4:]] == ["lost"] * 4
+    assert_close(poses_in(tmp_path / "run")[-1], inverse(truth[0]) @ truth[7], 0.05, 0.2)

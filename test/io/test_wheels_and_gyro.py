@@ -93,3 +93,11 @@ def test_an_imu_without_usable_rates_is_refused():
     absent = replace(gyro([0])[0][1], angular_velocity_covariance=-np.eye(9)[0])
     with pytest.raises(InputError, match="no angular velocity"):
         travel([("imu", absent)])
+
+
+def test_a_reset_of_the_wheel_odometry_is_no_motion():
+    far = [
+        ("wheel_odom", messages.odometry_message(header(t, "odom"), "", exp(9 * TWIST)))
+        for t in TIMES[:10]
+    ]
+    assert travel(far, wheels(TIMES[10:])).wheels is None

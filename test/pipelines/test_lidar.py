@@ -2,12 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import assert_close, relative
+from blinding import KINDS, blind_scans, with_wheels
+from helpers import assert_close, degrees_between, relative
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND, Scan
+from gtm_core.frames import SECOND, Frame, Reading, Scan
 from gtm_core.geometry import apply, exp, inverse, log, transform
 from gtm_core.io.formats.clouds import read_points
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
@@ -203,8 +204,61 @@ def test_standing_still_gives_no_twist():
     assert not estimates[-1].motion.twist.any()
 
 
-def test_a_foreign_scan_is_lost_and_tracking_resumes(curve):
-    fog = np.random.default_rng(0).uniform(-1, 1, (5000, 3))
-    estimates = track([*curve[:3], replace(curve[3], points=fog), *curve[4:6]])
-    assert estimates[3].report.state == State.LOST
-    assert_close(estimates[-1].pose, relative(POSES[34:50])[5], 0.03, 0.1)
+@pytest.mark.parametrize("search", ["always", "on_demand"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_blind_scans_are_lost_and_the_way_is_found_again(curve, kind, search):
+    blind = zip(curve[3:8], blind_scans(kind, np.random.default_rng(1)), strict=False)
+    frames = [*curve[:3], *(replace(scan, points=points) for scan, points in blind), *curve[8:10]]
+    estimates = track(frames, search=search)
+    assert [each.report.state for each in estimates[3:]] == [State.LOST] * 5 + [State.TRACKING] * 2
+    assert_close(estimates[-1].pose, relative(POSES[34:50])[9], 0.03, 0.1)
+
+
+def test_another_place_is_followed_and_the_covariance_covers_the_gap(curve):
+    later = [replace(each, stamp=each.stamp + SECOND) for each in scans(POSES[:6], Street(seed=5))]
+    estimates = track(curve[:3] + later)
+    assert [each.report.state for each in estimates[3:]] == [State.LOST] * 3 + [State.TRACKING] * 3
+    missed = 9.0  # metres in the second between the last pose and the new start
+    assert missed / 2 < np.sqrt(estimates[6].motion.step_covariance[0, 0]) < 3 * missed
+    assert estimates[6].motion.twist[0] == pytest.approx(9, rel=0.02)
+
+
+def test_wheels_give_the_way_along_a_corridor():
+    ways = np.cumsum([0, 0.1, 0.1, 0.3, 0.3, 0.0, -0.2, 0.1, 0.3])
+    poses, mount = [transform(None, (x, 0, 0)) for x in ways], transform(None, (0, 0, 0.6))
+    frames = [replace(each, T_base_sensor=mount) for each in scans(poses @ mount, bare(*CORRIDOR))]
+    estimates = track(with_wheels(frames, poses))
+    assert np.allclose([each.pose[0, 3] for each in estimates], 1.02 * ways, atol=0.02)
+    assert estimates[-1].report.degraded
+    assert 0.005 < np.sqrt(estimates[-1].motion.step_covariance[0, 0]) < 0.1
+
+
+def test_slipping_wheels_do_not_drag_the_scans_along(curve):
+    frames = [replace(each, T_base_sensor=T_BASE_LIDAR) for each in curve[:6]]
+    estimates = track(with_wheels(frames, drive(70)[34:40], radius=2.5), search="on_demand")
+    assert_close(estimates[-1].pose, relative(POSES[34:50])[5], 0.02, 0.05)
+
+
+def test_a_gyro_straightens_sweeps_when_the_turn_changes():
+    rates, street, frames = [0, 0, 0, 2, 2, -1, 0], Street(), []
+    headings = np.cumsum([0, 0, *rates, 0]) / 10  # from a sweep before the first
+
+    def turned(heading):
+        return exp(np.array([0, 0, 0, 0, 0, heading]))
+
+    for index, rate in enumerate(rates):
+        angles = headings[index + 1] + rate * np.arange(128) / 1280
+        points, columns = street.scan(np.repeat([POSES[0] @ turned(a) for a in angles], 8, axis=0))
+        before, now, after = (
+            Frame(stamp=(index + k) * SECOND // 10, gyro=Reading(turned(headings[index + k + 1])))
+            for k in (-1, 0, 1)
+        )
+        frames.append(
+            Scan(**vars(now), points=points, times=columns / 10240, around=(before, after))
+        )
+
+    def worst(frames):
+        poses = (each.pose for each in track(frames))
+        return max(map(degrees_between, poses, map(turned, headings[1:])))
+
+    assert worst(frames) < 0.1 < 1 < worst([replace(f, gyro=None, around=None) for f in frames])

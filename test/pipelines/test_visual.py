@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from blinding import blind_images, with_wheels
 from helpers import assert_close, degrees_between, metres_between, relative
 
 from gtm_core.frames import SECOND, CameraFrame, Reading
@@ -199,12 +200,34 @@ def test_after_a_gap_with_no_overlap_it_resumes_from_the_last_pose(singles):
     estimates = track([*singles[:4], *covered(singles[4:7]), *later])
     assert states(estimates[4:]) == [State.LOST] * 4 + [State.TRACKING] * 5
     assert np.array_equal(estimates[7].pose, estimates[3].pose)
+    assert 2 < np.sqrt(estimates[8].motion.step_covariance[2, 2]) < 8  # 3.6 m were missed
     since = inverse(estimates[7].pose) @ estimates[-1].pose
     assert_close(since, final_truth(elsewhere), 0.1, 0.3)
 
 
+@pytest.mark.parametrize("kind", ["spray", "unrelated"])
+@pytest.mark.parametrize("stereo", [False, True])
+def test_images_of_nothing_in_common_are_never_tracked(pairs, singles, kind, stereo):
+    frames = list(pairs if stereo else singles)[:10]
+    images = blind_images(kind, np.random.default_rng(0), frames[0].image.shape)
+    frames[3:8] = (replace(f, image=image) for f, image in zip(frames[3:8], images, strict=False))
+    assert states(track(frames)[3:]) == [State.LOST] * 5 + [State.TRACKING] * 2
+
+
+@pytest.mark.parametrize("patterned", [False, True])
+def test_wheels_carry_the_pose_under_a_cover_and_it_never_jumps(singles, patterned):
+    cloth = next(blind_images("spray", np.random.default_rng(0), singles[0].image.shape))
+    hidden = [replace(frame, image=cloth * patterned) for frame in singles[4:12]]
+    estimates = track(with_wheels([*singles[:4], *hidden, *singles[12:]], CURVE))
+    assert states(estimates[4:]) == [State.LOST] * 8 + [State.TRACKING] * 4
+    poses = np.array([each.pose for each in estimates])
+    assert np.allclose(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1), 0.9, atol=0.04)
+    assert_close(poses[-1], final_truth(CURVE), 0.3, 1.5)
+    assert all(each.motion for each in estimates)
+
+
 def test_a_step_that_no_vehicle_could_make_is_refused(caplog):
-    frames = film(steady(8, 1.0) + steady(1, start=14.0), stereo=True)
+    frames = film(steady(8, 1.0) + steady(1, start=11.7), stereo=True)
     estimates = track(frames)
     assert estimates[-1].report.state == State.LOST
     assert "no ground vehicle" in caplog.text

@@ -14,7 +14,7 @@ from gtm_ros.conversions import to_time
 @pytest.mark.parametrize("kind", ["planar_odom", "scan_registration", "panorama"])
 def test_memory_stays_flat(ros, drive, turn, kind, count):
     scans = kind == "scan_registration"
-    node = ros.start(kind, **({"search": "on_demand"} if scans else {}))
+    node = ros.start(kind)
     topic = "points" if scans else "image"
     statuses = ros.listen(f"{kind}/status", "gtm_ros/msg/Status")
     recording = recorded(turn if kind == "panorama" else drive, f"/{topic}")

@@ -85,11 +85,13 @@ class VisualOdometry(Odometry[CameraFrame]):
 
     def _follow(self, trail: Trail, view: View) -> tuple[Report, Step] | None:
         outlook, key = trail.outlook(view), trail.key
-        matches = self._finder.match(trail, view, key.forecast(outlook.guess))
-        if trail.stands(view, matches):
-            count, doubt = len(matches), standing_doubt(Travel.between(trail.latest, view))
+        matches = still = self._finder.match(trail, view, key.forecast(outlook.guess))
+        if trail.period is None and view.wheels:  # their forecast would find look-alikes on a cover
+            still = self._finder.match(trail, view, key.forecast(np.eye(4)))
+        if trail.stands(view, still):
+            count, doubt = len(still), standing_doubt(Travel.between(trail.latest, view))
             self.tracks = Tracks(
-                view.image, key.pixels[matches.found], matches.pixels, np.ones(count, bool)
+                view.image, key.pixels[still.found], still.pixels, np.ones(count, bool)
             )
             return Report(State.STATIONARY, count, count, doubt=doubt), trail.stand(view, count)
 

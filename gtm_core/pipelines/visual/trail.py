@@ -130,14 +130,11 @@ class Trail:
 
         share = min(seconds / link.seconds, 1)
         covariance = solution.noise + share**2 * (solution.covariance - solution.noise)
-        held, way = self._yardstick.holding, inverse(recent)[:3, 3]
-        covariance[:3, :3] += held * _HELD**2 * np.outer(way, way)
+        held, bias = self._yardstick.holding, self._rig.bias(view, self.key.unit / self.key.typical)
+        covariance += (replace(bias, way=_HELD) if held else bias).covariance(recent, seconds)
         deviation = math.sqrt(np.trace(solution.covariance[:3, :3]))
         tolerated = _HELD * (np.linalg.norm(motion[:3, 3]) + _HELD / np.linalg.norm(self.key.plane))
         vague = bool(held or deviation > tolerated)
-        covariance += self._rig.bias(view, self.key.unit / self.key.typical).covariance(
-            recent, seconds
-        )
         return Step(step, covariance, seconds, log(recent) / seconds), vague
 
     def _is_far(self, placement: Placement) -> bool:
