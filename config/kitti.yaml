@@ -2,10 +2,7 @@
 /**/planar_odom:
   ros__parameters:
     camera_height: 1.65
-    # The fit does not see errors of calibration. docs/benchmarks.md says what this factor covers.
-    covariance_scale: 1000.0
 /**/scan_registration:
   ros__parameters:
     min_range: 3.0  # the car itself
     deskew: false  # KITTI's scans already are
-    covariance_scale: 1000.0

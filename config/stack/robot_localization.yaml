@@ -4,11 +4,9 @@
 /**/planar_odom:
   ros__parameters:
     publish_tf: false
-    covariance_scale: 100.0
 /**/scan_registration:
   ros__parameters:
     publish_tf: false
-    covariance_scale: 100.0
 /**/ekf_filter_node:
   ros__parameters:
     frequency: 30.0

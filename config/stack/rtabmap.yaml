@@ -2,14 +2,16 @@
 #   ros2 launch gtm_ros scan_registration.launch.py params_file:=<this file>
 #   ros2 run rtabmap_slam rtabmap --ros-args --params-file <this file> -r scan_cloud:=points
 # For a stereo camera, set subscribe_stereo in place of subscribe_scan_cloud, and Reg/Strategy to "0".
+# RTAB-Map takes the largest twist covariance between two of its nodes for that of the link between
+# them. So twist_covariance_seconds must be their spacing: one over Rtabmap/DetectionRate.
 /**/planar_odom:
   ros__parameters:
     publish_tf: true
-    covariance_scale: 100.0
+    twist_covariance_seconds: 1.0
 /**/scan_registration:
   ros__parameters:
     publish_tf: true
-    covariance_scale: 100.0
+    twist_covariance_seconds: 1.0
 /**/rtabmap:
   ros__parameters:
     frame_id: base_link
@@ -22,3 +24,4 @@
     subscribe_odom_info: false
     approx_sync: false  # our stamps are the sensor's
     Reg/Strategy: "1"
+    Rtabmap/DetectionRate: "1"
