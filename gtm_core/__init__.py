@@ -4,13 +4,18 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gtm_core.errors import InputError
+    from gtm_core.api.odometry import OdometryResult, ScanOdometry, VisualOdometry
+    from gtm_core.api.registration import register_clouds
+    from gtm_core.api.stitching import Panorama, stitch
+    from gtm_core.errors import InputError, NoResultError
     from gtm_core.estimators.custom import Minimum, Problem, check_bounds, minimize
     from gtm_core.estimators.linear import LinearFit, fit_linear
     from gtm_core.estimators.planar import PlanarMotion, estimate_planar_motion
     from gtm_core.estimators.rigid import RigidTransform, estimate_rigid_transform
     from gtm_core.estimators.rotation import RotationAndFocal, estimate_rotation_and_focal
     from gtm_core.interval import Interval
+    from gtm_core.pipelines.lidar.registration import Registration
+    from gtm_core.pipelines.pipeline import State
     from gtm_core.search.engine import Certificate
 
 __version__ = "1.0.0"
@@ -20,19 +25,34 @@ __all__ = [
     "Interval",
     "LinearFit",
     "Minimum",
+    "NoResultError",
+    "OdometryResult",
+    "Panorama",
     "PlanarMotion",
     "Problem",
+    "Registration",
     "RigidTransform",
     "RotationAndFocal",
+    "ScanOdometry",
+    "State",
+    "VisualOdometry",
     "check_bounds",
     "estimate_planar_motion",
     "estimate_rigid_transform",
     "estimate_rotation_and_focal",
     "fit_linear",
     "minimize",
+    "register_clouds",
+    "stitch",
 ]
 _ESTIMATORS = ("planar", "rigid", "rotation", "linear", "custom")
-_MODULES = ("errors", "interval", "search.engine", *(f"estimators.{name}" for name in _ESTIMATORS))
+_MODULES = (
+    "errors",
+    "interval",
+    "search.engine",
+    *(f"estimators.{name}" for name in _ESTIMATORS),
+    *(f"api.{name}" for name in ("registration", "odometry", "stitching")),
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -40,6 +40,7 @@ def test_one_version():
 LAYERS = (
     "gtm_core/cli",
     "gtm_ros",
+    "gtm_core/api",
     "gtm_core/scene",
     "gtm_core/io/results",
     "gtm_core/io/recordings",

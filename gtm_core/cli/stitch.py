@@ -2,13 +2,11 @@
 
 import argparse
 import functools
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gtm_core.cli.options import chosen_topics, parameter_values
-from gtm_core.errors import InputError, NoResultError, check_size
+from gtm_core.errors import InputError, NoResultError
 from gtm_core.geometry import Array
 from gtm_core.io.files import (
     BAG_SUFFIXES,
@@ -21,15 +19,12 @@ from gtm_core.io.files import (
 from gtm_core.io.formats.images import read_image
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.log import logger, progress
-from gtm_core.pipelines.panorama.photo import COARSE, FINE, Photo, as_colour, describe_photo
+from gtm_core.pipelines.panorama.album import Loader, arrange
+from gtm_core.pipelines.panorama.photo import as_colour
 from gtm_core.settings import LensParameters, StitchParameters
 
 if TYPE_CHECKING:
     from gtm_core.pipelines.panorama.adjustment import Layout
-
-_MOST_PHOTOS = 500
-_KEPT_PIXELS = 100e6
-_ADVICE = "take them from one spot, with a third or more of each shared with the next"
 
 
 def stitch(arguments: argparse.Namespace) -> None:
@@ -45,7 +40,8 @@ def stitch(arguments: argparse.Namespace) -> None:
     else:
         files = _photo_files(paths)
         protect_inputs([out, *outputs], [*paths, *files])
-        layout = _from_photos(files, parameters, skipped)
+        loaders: dict[str, Loader] = {str(file): functools.partial(_load, file) for file in files}
+        layout, skipped = arrange(loaders, parameters)
     from gtm_core.io.results.panorama_folder import save_panorama
 
     if not layout.focal_observable:
@@ -72,61 +68,11 @@ def _photo_files(paths: list[Path]) -> list[Path]:
         for path in paths
         for file in (files_in(path, IMAGE_SUFFIXES) if path.is_dir() else [path])
     ]
-    check_size("photos", len(files), _MOST_PHOTOS)
     return list(dict.fromkeys(files))
 
 
-def _from_photos(
-    files: list[Path], parameters: StitchParameters, skipped: dict[str, str]
-) -> "Layout":
-    found, photos = None, []
-    for pixels in COARSE, FINE:  # the second round is for photos that the first could not place
-        with ThreadPoolExecutor(2) as pool:
-            jobs = pool.map(functools.partial(_photo, pixels=pixels, count=len(files)), files)
-            from gtm_core.pipelines.panorama import placing  # numba loads while the photos do
-
-            placing.warm_up(parameters)
-            results = dict(
-                zip(
-                    files,
-                    progress(jobs, len(files), "photo"),
-                    strict=True,
-                )
-            )
-        photos = [result for result in results.values() if isinstance(result, Photo)]
-        again = placing.place_photos(photos, parameters)
-        if again and (not found or len(again[0].rotations) > len(found[0].rotations)):
-            found = again
-        if len(photos) < 2 or (found and len(found[0].rotations) == len(photos)):
-            break
-    placed = {photo.name: photo for photo in found[0].rotations} if found else {}
-    for file, result in results.items():
-        if str(file) not in placed:
-            skipped[str(file)] = (
-                result if isinstance(result, str) else "it overlaps none of the panorama's photos"
-            )
-            logger.warning("skipped %s: %s", file, skipped[str(file)])
-    if not photos:
-        raise InputError("none of the photos could be read; give PNG or JPEG files")
-    if not found:
-        raise NoResultError(f"fewer than two of the photos overlap; {_ADVICE}")
-    placing.warn_of_parallax(*found)
-    in_order = [placed[str(file)] for file in files if str(file) in placed]
-    return replace(found[0], rotations={photo: found[0].rotations[photo] for photo in in_order})
-
-
-def _photo(file: Path, pixels: float, count: int) -> Photo | str:
-    """The photo, or why it cannot be used."""
-
-    def load() -> Array:
-        return as_colour(ImageDecoder().to_8_bits(read_image(file)))
-
-    try:
-        image = load()
-        kept = image.shape[0] * image.shape[1] * count < _KEPT_PIXELS
-        return describe_photo(str(file), image, None if kept else load, pixels=pixels)
-    except InputError as error:
-        return str(error).removeprefix(f"{file}: ")
+def _load(file: Path) -> Array:
+    return as_colour(ImageDecoder().to_8_bits(read_image(file)))
 
 
 def _from_stream(

@@ -8,7 +8,7 @@ from gtm_core.geometry import Array
 
 TIME_FIELDS = ("t", "time", "timestamp", "time_stamp", "offset_time")
 _FARTHEST = 1e9
-_SHORTEST_SWEEP, _LONGEST_SWEEP = 2e-3, 2.0
+_SHORTEST_SWEEP, LONGEST_SWEEP = 2e-3, 2.0
 
 
 def points_and_times(records: Array, stamp: int = 0) -> tuple[Array, Array | None]:
@@ -36,7 +36,7 @@ def _seconds(times: Array, stamp: int) -> Array | None:
         return None
     first, span = float(times.min()), float(times.max()) - float(times.min())
     for unit in 1.0, 1e-3, 1e-6, 1e-9:  # a sweep's length fits only one of them
-        if _SHORTEST_SWEEP < span * unit <= _LONGEST_SWEEP:
+        if _SHORTEST_SWEEP < span * unit <= LONGEST_SWEEP:
             starts = first * unit, first * unit - stamp / SECOND  # relative, or absolute
             start = next((each for each in starts if abs(each) <= 2 * span * unit), 0.0)
             return (times.astype(np.float64) - first) * unit + start

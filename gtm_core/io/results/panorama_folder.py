@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from gtm_core.io.files import replacing
 from gtm_core.io.formats.images import write_image
@@ -12,14 +13,8 @@ from gtm_core.settings import StitchParameters
 PANORAMA, CAMERAS = "panorama.png", "cameras.json"
 
 
-def save_panorama(
-    folder: Path, layout: Layout, skipped: dict[str, str], parameters: StitchParameters
-) -> tuple[int, int]:
-    """Blend and write the panorama and its cameras. Returns its width and height."""
-    layout = levelled(layout)
-    picture = composite(layout, parameters.projection, 1e6 * parameters.max_megapixels)
-    write_image(folder / PANORAMA, picture)
-    cameras = [
+def cameras_of(layout: Layout) -> list[dict[str, Any]]:
+    return [
         {
             "image": photo.name,
             "focal": layout.focal * photo.radius,
@@ -29,8 +24,17 @@ def save_panorama(
         }
         for photo, rotation in layout.rotations.items()
     ]
+
+
+def save_panorama(
+    folder: Path, layout: Layout, skipped: dict[str, str], parameters: StitchParameters
+) -> tuple[int, int]:
+    """Blend and write the panorama and its cameras. Returns its width and height."""
+    layout = levelled(layout)
+    picture = composite(layout, parameters.projection, 1e6 * parameters.max_megapixels)
+    write_image(folder / PANORAMA, picture)
     content = {
-        "cameras": cameras,
+        "cameras": cameras_of(layout),
         "skipped": list(skipped),
         "skipped_because": skipped,
         "focal_observable": layout.focal_observable,

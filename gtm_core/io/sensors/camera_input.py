@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import R_BASE_OPTICAL, CameraFrame
+from gtm_core.frames import CameraFrame
 from gtm_core.geometry import Array, rotation_angle, transform
 from gtm_core.io.formats.calibration import Calibration, read_calibration
 from gtm_core.io.messages import Message, frame_name, stamp_of
@@ -15,7 +15,7 @@ from gtm_core.io.sensors.camera_info import calibration_from_message
 from gtm_core.io.sensors.depth import decode_depth
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.inputs import Capture, SensorInput
-from gtm_core.io.sensors.mounts import parse_mount
+from gtm_core.io.sensors.mounts import camera_mount
 from gtm_core.io.sensors.partners import WAITING, Partners
 from gtm_core.io.sensors.rectification import Rectifier, is_rectified, rectifier
 from gtm_core.log import logger
@@ -36,8 +36,7 @@ class CameraInput(SensorInput[CameraFrame]):
         if depth and parameters.mode in ("mono", "stereo"):
             raise InputError(f"mode {parameters.mode} uses no depth; leave out one of the two")
         self.mode = "depth" if depth else parameters.mode.replace("auto", "mono")
-        if (body := parse_mount(parameters.camera_mount, "camera_mount")) is not None:
-            self.given_mount = body @ transform(R_BASE_OPTICAL)
+        self.given_mount = camera_mount(parameters)
         files = {
             "camera_info": (parameters.calibration_file, None),
             "right/camera_info": (parameters.right_calibration_file, 1),

@@ -28,13 +28,17 @@ def holds_depth(message: Message) -> bool:
 
 
 def decode_depth(message: Message) -> Array:
-    """Whole numbers are millimetres and floats are metres, as REP 118 has it."""
     if hasattr(message, "format"):
-        values = _decompressed(message)
-    elif holds_depth(message):
-        values = raw_pixels(message, _TYPES[depth_encoding(message)])
-    else:
+        return in_metres(_decompressed(message))
+    if not holds_depth(message):
         raise InputError(f"depth must be 16UC1 or 32FC1, not {message.encoding!r}; check the topic")
+    return in_metres(raw_pixels(message, _TYPES[depth_encoding(message)]))
+
+
+def in_metres(values: Array) -> Array:
+    """Whole numbers are millimetres and floats are metres, as REP 118 has it."""
+    if values.dtype.kind != "f" and values.dtype.str[1:] != "u2":
+        raise InputError(f"depth must be uint16 millimetres or float metres, not {values.dtype}")
     if values.dtype.kind == "u":
         return np.where(values < _SATURATED, values, 0).astype(np.float32) * np.float32(1e-3)
     metres = np.where(np.isfinite(values) & (values > 0), values, 0).astype(np.float32)

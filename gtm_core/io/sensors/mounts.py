@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND
+from gtm_core.frames import R_BASE_OPTICAL, SECOND
 from gtm_core.geometry import (
     Array,
     inverse,
@@ -15,6 +15,7 @@ from gtm_core.geometry import (
     transform,
 )
 from gtm_core.io.sensors.links import Link
+from gtm_core.settings import CameraParameters
 
 WORLD_FRAMES = frozenset({"world", "map", "odom", "earth"})
 _MOST_FRAMES = 10_000
@@ -83,6 +84,12 @@ class TransformTree:
         for frame in ancestry[: ancestry.index(end)]:
             result = self._links[frame].T_parent_child @ result
         return result
+
+
+def camera_mount(parameters: CameraParameters) -> Array | None:
+    """That of the optical frame, by whichever parameter gives it."""
+    body = parse_mount(parameters.camera_mount, "camera_mount")
+    return parse_mount(parameters.mount) if body is None else body @ transform(R_BASE_OPTICAL)
 
 
 def parse_mount(text: str, name: str = "mount") -> Array | None:

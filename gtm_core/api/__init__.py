@@ -1,0 +1,1 @@
+"""The pipelines for programs that have arrays, and neither ROS nor files."""
