@@ -184,7 +184,7 @@ def _blender(full: _Projection, copies: list[_Copy]) -> tuple[Any, int]:
     origin = boxes[:, :2].min(axis=0) - 4
     size = boxes[:, 2:].max(axis=0) + 4 - origin
     bands = math.log2(0.06 * math.sqrt(np.median(np.prod(boxes[:, 2:] - boxes[:, :2], axis=1))))
-    blender = cv2.detail.MultiBandBlender(0, max(round(bands), 1))
+    blender = cv2.detail_MultiBandBlender(0, max(round(bands), 1))
     blender.prepare((*origin.tolist(), *size.tolist()))
     return blender, int(origin[0])
 
@@ -205,7 +205,7 @@ def _feed(blender: Any, piece: _Piece, seam: Array, shift: int) -> None:
 
 def _gains(copies: list[_Copy]) -> dict[Photo, Array]:
     pieces = [copy.draft for copy in copies]
-    compensator = cv2.detail.ChannelsCompensator(3)
+    compensator = cv2.detail_ChannelsCompensator(3)
     compensator.feed(
         [p.corner for p in pieces], [p.image for p in pieces], [p.mask for p in pieces]
     )
@@ -221,7 +221,7 @@ def _exposed(image: Array, gains: Array) -> Array:
 
 
 def _seams(pieces: list[_Piece]) -> list[Array]:
-    finder = cv2.detail.DpSeamFinder("COLOR")
+    finder = cv2.detail_DpSeamFinder("COLOR")
     masks = finder.find(
         [piece.image.astype(np.float32) for piece in pieces],
         [piece.corner for piece in pieces],
