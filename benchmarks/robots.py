@@ -114,8 +114,7 @@ def _generated(run: Run) -> None:
             tracks[f"{name}, no search"] = Recording(bag, _MIXES[name]).track(search=False).poses
         for name, poses in tracks.items():
             results.setdefault(name, []).append(drift(poses, truth, [5]).translation)
-        places = {name: (truth[0] @ tracks[name])[:, :3, 3] for name in list(tracks)[:5]}
-        places["ground truth"] = truth[:, :3, 3]
+        places = {"Mono": (truth[0] @ tracks["Mono"])[:, :3, 3], "ground truth": truth[:, :3, 3]}
         plot_trajectories(run.out / f"room{seed}.png", f"Room {seed}", places, optical=False)
     rows = ([name, np.mean(values), max(values)] for name, values in results.items())
     run.table("Generated rooms: drift over 5 m, %", ["Sensors", "Mean", "Worst room"], rows)

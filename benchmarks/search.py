@@ -139,7 +139,7 @@ def _vectorisation(run: Run) -> None:
     scalar = []
     for name, (function, arguments) in calls.items():
         kernel = numba.njit(fastmath=FAST_MATH, error_model="numpy")(function)
-        kernel(*arguments)
+        kernel(*arguments, *[out] * name.endswith("_enclose"))
         if not re.search(
             r"v(mul|add|fn?m\w+)pd.*[yz]mm|fmla.*\.2d", kernel.inspect_asm(kernel.signatures[0])
         ):

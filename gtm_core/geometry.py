@@ -97,3 +97,19 @@ def exp(twist: Array) -> Array:
 def log(matrix: Array) -> Array:
     turn = rotation_vector(matrix[:3, :3])
     return np.concatenate([np.linalg.solve(_screw_matrix(turn), matrix[:3, 3]), turn])
+
+
+def displacement(motion: Array, distance: float) -> float:
+    """About how far a motion moves a point at this distance."""
+    return float(np.linalg.norm(motion[:3, 3])) + distance * rotation_angle(motion[:3, :3])
+
+
+def planar_transform(x: float, y: float, yaw: float) -> Array:
+    cosine, sine = math.cos(yaw), math.sin(yaw)
+    return np.array([[cosine, -sine, 0, x], [sine, cosine, 0, y], [0, 0, 1, 0], [0, 0, 0, 1.0]])
+
+
+def planar_pose(matrix: Array) -> Array:
+    """x, y and yaw."""
+    yaw = math.atan2(matrix[1, 0] - matrix[0, 1], matrix[0, 0] + matrix[1, 1])
+    return np.array([matrix[0, 3], matrix[1, 3], yaw])

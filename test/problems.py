@@ -1,7 +1,10 @@
 """Seeded search problems of every kind, each with its residual written out independently."""
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt, map_coordinates
 
+from gtm_core.estimators.distance_field import DistanceField
+from gtm_core.estimators.field_problem import field_problem
 from gtm_core.estimators.linear import linear_problem
 from gtm_core.estimators.planar_problem import planar_problem, planar_terms
 from gtm_core.estimators.rigid_problem import rigid_problem, rigid_terms
@@ -74,9 +77,31 @@ def regression(random, count):
     )
 
 
+def field(random, count):
+    """Has no separable form."""
+    cell, mask = random.choice([0.03, 0.1]), random.random((50, 70)) < random.choice([0.002, 0.03])
+    mask[20, 10:40] = True
+    walls = np.argwhere(mask)[:, ::-1] * cell
+    points = (walls[random.integers(len(walls), size=count)] - (1, 0.5)) @ [[0, -1], [1, 0]]
+    points += random.normal(0, 1, points.shape) * random.choice([0.02, 1], (count, 1), p=[0.7, 0.3])
+    table = (distance_transform_edt(~mask) * cell).astype(np.float32).astype(float)
+
+    def residuals(v):
+        places = ((points @ [1, 1j]) * np.exp(1j * v[2]) + v[0] + 1j * v[1]) / cell
+        cells = np.array([places.imag, places.real])
+        inside = cells.clip(0, [[49], [69]])
+        beyond = np.linalg.norm(cells - inside, axis=0) * cell
+        return np.hypot(map_coordinates(table, inside, order=1, mode="nearest"), beyond)
+
+    domain = np.array([(-1, 4), (-1, 3), (-np.pi, np.pi)])
+    problem = field_problem(DistanceField.of([mask], np.zeros(2), cell), points, domain)
+    return (lambda _: problem), residuals, random.uniform(0.1, 0.4)
+
+
 KINDS = {
     "regression": regression,
     "rotation": rotation,
     "planar": planar,
     "translation": translation,
 }
+ENCLOSED = KINDS | {"field": field}

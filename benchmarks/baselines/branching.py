@@ -20,7 +20,7 @@ def _floor(
     enclose: Any, terms: Array, box: Array, out: Array, threshold: float, consensus: bool
 ) -> float:
     """The interval bound of the truncated loss, or of the outliers' count times the threshold."""
-    enclose(terms, box, out)
+    enclose(terms, box, out, out.view(np.float32))  # these problems have no table
     total, lows, highs = 0.0, out[0, LOW], out[0, HIGH]
     for i in range(terms.shape[1]):
         near = max(lows[i], -highs[i], 0.0)

@@ -152,7 +152,7 @@ def sample_consensus(
             if not np.isfinite(solutions[k]).all():
                 continue
             copy(solutions[k], box[CENTRE])
-            enclose(terms, box, out)
+            enclose(terms, box, out, out.view(np.float32))  # these problems have no table
             inliers = 0
             for i in range(count):
                 inliers += abs(out[0, VALUE, i]) < threshold

@@ -154,7 +154,7 @@ class _Kernels:
             return SeparableProblem(*form, self._inner, self._outer, in_python=True)
         return EnclosedProblem(*form, self._enclose, in_python=True)
 
-    def _enclose(self, terms: Array, box: Array, out: Array) -> None:
+    def _enclose(self, terms: Array, box: Array, out: Array, _: Array) -> None:
         variables = _variables(box)
         h, g = (_intervals(ranges(*variables[part])) for _, _, ranges, part in self.parts)
         rows = np.zeros((*out.shape[:2], self._shape[1]))

@@ -71,7 +71,7 @@ def linear_problem(
     return EnclosedProblem(terms, domain, 1, Norm.L1, _enclose)
 
 
-def _enclose(terms: Array, box: Array, out: Array) -> None:
+def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
     size, count = box.shape[1], terms.shape[1]
     values, spreads, magnitudes = out[0, VALUE], out[0, HIGH], out[0, REMAINDER]
     for i in range(count):

@@ -55,7 +55,7 @@ def search_planar(
     return first + heading if method == "direct" else first, heading, certificate
 
 
-def _enclose(terms: Array, box: Array, out: Array) -> None:
+def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
     """Enclose the residual through its exact expansion in the offsets `u` of yaw, `v` of heading:
 
         r cos v + (g' - h') sin v + h' sin u

@@ -47,7 +47,7 @@ def rigid_problem(terms: Array, method: Method) -> EnclosedProblem | SeparablePr
     return EnclosedProblem(terms, domain, 1, Norm.L1, _enclose)
 
 
-def _enclose(terms: Array, box: Array, out: Array) -> None:
+def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
     """The range is exact. The linear part misses only the offset's square, from 0 to `2 sag`."""
     cx, cy, cz = box[CENTRE, 0], box[CENTRE, 1], box[CENTRE, 2]
     wx, wy, wz = box[HALF, 0], box[HALF, 1], box[HALF, 2]

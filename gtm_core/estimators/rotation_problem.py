@@ -65,7 +65,7 @@ def search_rotation(
     return best, certificate
 
 
-def _enclose(terms: Array, box: Array, out: Array) -> None:
+def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
     """Carries each factor's value, slopes, remainder and radius through the products.
 
     For `x y`, the remainder is `|x| rem(y) + |y| rem(x) + radius(x) radius(y)`.

@@ -23,6 +23,7 @@ _NODE_WORK = 64  # the fixed cost of a box, in terms
 @jit
 def advance(
     enclose: Any,
+    table: Array,
     terms: Array,
     span: Array,
     components: int,
@@ -71,7 +72,7 @@ def advance(
                 live = arena[start : start + rows * count].reshape(rows, count)
             dropped = (total - count) * threshold * (1 - ROUNDING)
             measure(row, box)
-            enclose(live, box, out)
+            enclose(live, box, out, table)
             if components > 1:
                 fold(out, count, norm, scratch)
             enough = tally[COST] - tolerance - dropped
@@ -100,7 +101,7 @@ def advance(
             if dropped + at_centre + worthwhile < tally[COST]:
                 for j in range(size):
                     box[HALF, j] = 0.0
-                enclose(live, box, out)
+                enclose(live, box, out, table)
                 if components > 1:
                     fold(out, count, norm, scratch)
                 cost = dropped + bound(out, count, threshold, -1.0, scratch, axes)[2]

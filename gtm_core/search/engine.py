@@ -89,16 +89,23 @@ class _Frontier:
 
 
 def search(
-    problem: EnclosedProblem | SeparableProblem, threshold: float, limits: Limits
+    problem: EnclosedProblem | SeparableProblem,
+    threshold: float,
+    limits: Limits,
+    ceiling: float = math.inf,
+    parts: list[Array] | None = None,
 ) -> tuple[Array, Certificate]:
-    """The minimiser of the truncated loss, by the method that the problem's form stands for."""
+    """The minimiser of the truncated loss, by the method that the problem's form stands for.
+
+    Only points that cost less than `ceiling` are sought. If none is found, the cost is the ceiling
+    and the point means nothing. `parts` are boxes to search in place of the whole domain.
+    """
     threshold = float(threshold)
     tolerance, proving = limits.tolerance * threshold, isinstance(problem, EnclosedProblem)
     advance, tally = _prepare(problem, threshold, tolerance), np.zeros(4)
-    tally[COST] = tally[SETTLED] = np.inf
-    first = _Frontier(
-        np.array([[0.0, *problem.domain.T.ravel()]]), problem.domain.mean(axis=1), tally
-    )
+    tally[COST], tally[SETTLED] = ceiling, np.inf
+    rows = np.array([[0.0, *box.T.ravel()] for box in parts or [problem.domain]])
+    first = _Frontier(rows, problem.domain.mean(axis=1), tally)
     first.advance(advance, 0)  # compiling is not part of the search's time
 
     started, frontiers = time.perf_counter(), [first]
@@ -152,13 +159,13 @@ def _prepare(
     problem: EnclosedProblem | SeparableProblem, threshold: float, tolerance: float
 ) -> Advance:
     span = np.maximum(problem.domain[:, 1] - problem.domain[:, 0], 1e-300)
-    loss: tuple[Any, ...] = span, problem.components, int(problem.norm), threshold, tolerance
-    run: Any = direct.advance if isinstance(problem, SeparableProblem) else certified.advance
-    kernels = (
-        [problem.inner, problem.outer]
-        if isinstance(problem, SeparableProblem)
-        else [problem.enclose]
-    )
-    if problem.in_python:  # compiled code cannot call those, so the same search runs uncompiled
-        return partial(run.py_func, *kernels, problem.terms, *loss)
-    return partial(run, *map(compiled, kernels), problem.terms, *loss)
+    pointer: Any = (lambda kernel: kernel) if problem.in_python else compiled
+    run: Any = certified.advance
+    if isinstance(problem, SeparableProblem):
+        run, kernels = direct.advance, (pointer(problem.inner), pointer(problem.outer))
+    else:
+        kernels = pointer(problem.enclose), problem.table
+        span = span if problem.strides is None else problem.strides
+    loss = span, problem.components, int(problem.norm), threshold, tolerance
+    # Compiled code cannot call kernels in Python, so for those the same search runs uncompiled.
+    return partial(run.py_func if problem.in_python else run, *kernels, problem.terms, *loss)

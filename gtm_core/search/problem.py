@@ -7,6 +7,8 @@ The search minimises `sum_i min(|r_i(v)|, threshold)` over a box. Every kernel i
   kernel loops over `terms.shape[1]` and uses nothing else about a term.
 - `box[CENTRE, j]` and `box[HALF, j]` give the range of variable `j`.
 - `out[w, row, i]` receives component `w` of residual `i`. It may be wider than `terms`.
+
+An enclosing kernel also gets the problem's `table`, for what all terms share, such as a map.
 """
 
 import functools
@@ -16,6 +18,7 @@ from enum import IntEnum
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 
 from gtm_core.geometry import Array
@@ -28,7 +31,8 @@ VALUE, LOW, HIGH, REMAINDER, SLOPE = 0, 1, 2, 3, 4
 ROUNDING = 2.0**-46
 
 Kernel = Callable[[Array, Array, Array], None]
-_SIGNATURE = types.void(types.float64[:, ::1], types.float64[:, ::1], types.float64[:, :, ::1])
+Enclosure = Callable[[Array, Array, Array, Array], None]
+_ARGUMENTS = *[types.float64[:, ::1]] * 2, types.float64[:, :, ::1], types.float32[:, :, ::1]
 
 
 class Norm(IntEnum):
@@ -60,7 +64,10 @@ class EnclosedProblem(Problem):
     itself as VALUE. All that a kernel writes must be finite.
     """
 
-    enclose: Kernel
+    enclose: Enclosure
+    table: Array = field(default_factory=lambda: np.zeros((0, 0, 0), np.float32), kw_only=True)
+    # By variable, a change that moves the residuals alike. Default: the domain's widths.
+    strides: Array | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -72,8 +79,9 @@ class SeparableProblem(Problem):
 
 
 @functools.cache
-def compiled(kernel: Kernel) -> Any:
+def compiled(kernel: Kernel | Enclosure) -> Any:
     """The kernel as a function pointer, so that the search is compiled once for all problems."""
-    pointer = cached(functools.partial(numba.cfunc, _SIGNATURE), kernel, fastmath=FAST_MATH)
+    signature = types.void(*_ARGUMENTS[: kernel.__code__.co_argcount])
+    pointer = cached(functools.partial(numba.cfunc, signature), kernel, fastmath=FAST_MATH)
     pointer._numba_type_ = numba.typeof(pointer)  # or numba works that out again on every call
     return pointer

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 import pytest
-from problems import KINDS
+from problems import ENCLOSED, KINDS
 
 from gtm_core.search.bound import SCRATCH_ROWS, bound, fold
 from gtm_core.search.direct import underestimate
@@ -35,30 +35,30 @@ def samples(random, box):
 
 
 @numba.njit
-def call_pointer(kernel, terms, box, out):
-    kernel(terms, box, out)
+def call_pointer(kernel, *arguments):
+    kernel(*arguments)
 
 
-def call(kernel, terms, box, out):
-    call_pointer(compiled(kernel), terms, box, out)
+def call(kernel, *arguments):
+    call_pointer(compiled(kernel), *arguments)
 
 
 def bounds_of(problem, box, threshold):
     count = problem.terms.shape[1]
     out = np.full((problem.components, SLOPE + box.shape[1], count), np.nan)
     scratch = np.empty((SCRATCH_ROWS, count))
-    call(problem.enclose, problem.terms, box, out)
+    call(problem.enclose, problem.terms, box, out, problem.table)
     assert np.isfinite(out).all()
     if problem.components > 1:
         fold(out, count, int(problem.norm), scratch)
     return bound(out, count, threshold, np.inf, scratch, np.empty_like(box))[:3]
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ENCLOSED)
 @pytest.mark.parametrize("seed", range(12))
 def test_certified_bounds_hold(kind, seed):
     random = np.random.default_rng(seed)
-    build, residuals, threshold = KINDS[kind](random, COUNT)
+    build, residuals, threshold = ENCLOSED[kind](random, COUNT)
     problem = build("certified")
     optimum, _ = search(problem, threshold, Limits(nodes=20_000))
     linear_wins = 0
@@ -67,13 +67,13 @@ def test_certified_bounds_hold(kind, seed):
         least = min(np.minimum(residuals(v), threshold).sum() for v in samples(random, box))
         assert max(interval, linear) <= least
         linear_wins += linear > interval
-    assert linear_wins
+    assert linear_wins or kind == "field"  # which has no slopes
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ENCLOSED)
 def test_a_box_of_no_width_gives_the_loss(kind):
     random = np.random.default_rng(1)
-    build, residuals, threshold = KINDS[kind](random, COUNT)
+    build, residuals, threshold = ENCLOSED[kind](random, COUNT)
     problem = build("certified")
     optimum, _ = search(problem, threshold, Limits(nodes=20_000))
     loss = np.minimum(residuals(optimum), threshold).sum()
