@@ -1,0 +1,1 @@
+"""Scans of a 2-D laser."""
