@@ -39,6 +39,13 @@ class BaseMotion:
         self._covariance = to_sensor @ covariance @ to_sensor.T
         self._T_odom_first = T_odom_base @ self._mount @ inverse(self._sensor_pose)
 
+    def change_sensor(self) -> None:
+        """The next poses are another sensor's, and carry on from where the base is."""
+        self._anchor, self._base = (
+            (self.T_odom_sensor @ inverse(self._mount), self._sensor_pose),
+            None,
+        )
+
     def update(
         self, sensor_pose: Array, motion: Motion, T_base_sensor: Array | None, base: str = ""
     ) -> BaseState:

@@ -1,6 +1,5 @@
 """The one place where steps become poses and twists, and where wheels stand in for a sensor."""
 
-import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 
@@ -14,8 +13,8 @@ from gtm_core.geometry import (
     inverse,
     log,
     orthonormalised,
-    rotation_from_vector,
-    transform,
+    planar_pose,
+    planar_transform,
 )
 from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.factors import Calibration
@@ -109,7 +108,5 @@ class Odometry(Pipeline[FrameType]):
     def _flattened(self, motion: Array) -> Array:
         if not self._planar:
             return motion
-        base = self.mount @ motion @ inverse(self.mount)
-        yaw = math.atan2(base[1, 0] - base[0, 1], base[0, 0] + base[1, 1])
-        flat = transform(rotation_from_vector((0, 0, yaw)), (*base[:2, 3], 0))
+        flat = planar_transform(*planar_pose(self.mount @ motion @ inverse(self.mount)))
         return inverse(self.mount) @ flat @ self.mount

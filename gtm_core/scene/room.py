@@ -29,7 +29,7 @@ TOUR = (
 TICKS = 600  # per second, at which the tour is worked out
 _EXPOSURE = 0.015  # seconds
 _GLOSS = 0.22
-_DEPTH_RANGE = 6.0
+_DEPTH_RANGE, _RANGE_NOISE = 6.0, 0.01
 _DISPARITY_NOISE = 0.003  # of an inverse depth, per metre
 
 
@@ -118,6 +118,14 @@ class Room:
         image += 1.5 * self._random.standard_normal(image.shape, np.float32)
         depth = self._measured((distances * own_rays[..., 2]).T.astype(np.float32))
         return np.clip(image + 0.5, 0, 255).astype(np.uint8), depth
+
+    def ranges(self, T_world_laser: Array, angles: Array, seconds: float = 0.0) -> Array:
+        """A 2-D laser's, from one pose or from one for each beam."""
+        poses = np.broadcast_to(T_world_laser, (len(angles), 4, 4))
+        beams = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+        rays = beams[:, None] @ poses[:, :3, :3].transpose(0, 2, 1)
+        distances = cast(poses[:, :3, 3].copy(), rays, self._with_person(seconds))[0].ravel()
+        return distances + self._random.normal(0, _RANGE_NOISE, len(angles))
 
     def _measured(self, depth: Array) -> Array:
         """As a stereo depth camera errs: in patches, more with distance, and not at edges."""

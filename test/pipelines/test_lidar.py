@@ -16,6 +16,7 @@ from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.lidar.surface import NORMAL, THICKNESS, Surface
 from gtm_core.pipelines.lidar.voxels import downsample
 from gtm_core.pipelines.pipeline import State
+from gtm_core.scene.room import Room
 from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
 from gtm_core.settings import LidarParameters, RegistrationParameters
 
@@ -262,3 +263,30 @@ def test_a_gyro_straightens_sweeps_when_the_turn_changes():
         return max(map(degrees_between, poses, map(turned, headings[1:])))
 
     assert worst(frames) < 0.1 < 1 < worst([replace(f, gyro=None, around=None) for f in frames])
+
+
+def flat_scan(index, ranges, angles):
+    points = (ranges * np.array([np.cos(angles), np.sin(angles), 0 * angles])).T
+    return Scan(stamp=index * SECOND // 10, points=points[ranges < 10])
+
+
+def test_wheels_carry_a_2d_laser_along_a_corridor():
+    angles, random = np.linspace(-3, 3, 400), np.random.default_rng(0)
+    frames = [
+        flat_scan(i, 1 / abs(np.sin(angles)) + random.normal(0, 0.01, 400), angles)
+        for i in range(12)
+    ]
+    poses = [transform(None, (0.08 * index, 0, 0)) for index in range(12)]
+    alone, rolled = track(frames)[-1], track(with_wheels(frames, poses))[-1]
+    assert (alone.report.degraded, alone.motion.step_covariance[0, 0] > 1) == (True, True)
+    assert_close(rolled.pose, transform(None, (0.88 * 1.02, 0, 0)), 0.02, 0.3)
+
+
+@pytest.mark.parametrize("reach", [1.0, 3.0, 8.0])
+def test_spray_on_a_2d_laser_is_lost(reach):
+    angles, random, room = np.linspace(-3, 3, 400), np.random.default_rng(0), Room()
+    ranges = [room.ranges(transform(None, (0.1 * i, 0, 0.2)), angles) for i in range(12)]
+    ranges[3:10] = random.uniform(0.3, reach, (7, 400))
+    estimates = track([flat_scan(index, each, angles) for index, each in enumerate(ranges)])
+    assert [each.report.state for each in estimates[3:]] == [State.LOST] * 7 + [State.TRACKING] * 2
+    assert_close(estimates[-1].pose, transform(None, (1.1, 0, 0)), 0.02, 0.3)

@@ -2,10 +2,14 @@
 
 import numpy as np
 
+from gtm_core.errors import InputError
 from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import Array
 from gtm_core.log import warn_throttled
 from gtm_core.pipelines.dead_reckoning import Travel
+from gtm_core.pipelines.laser import matcher as flat_matcher
+from gtm_core.pipelines.laser.outline import is_flat
+from gtm_core.pipelines.lidar.cloud_matcher import CloudMatcher
 from gtm_core.pipelines.lidar.guide import Guide
 from gtm_core.pipelines.lidar.registration import at_most, sample_room, warm_up
 from gtm_core.pipelines.lidar.sweep import Sweep, in_range
@@ -14,6 +18,7 @@ from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
 from gtm_core.settings import LidarParameters
 
+_UPRIGHT = 0.96  # the cosine of a laser's tilt
 _PATIENCE = 3  # lost scans before another place is believed
 _LONGEST_GAP = 10 * SECOND
 # A scanner is covered when all that it sees is suddenly this near: in metres, and relatively.
@@ -38,6 +43,7 @@ class ScanOdometry(Odometry[Scan]):
 
     def warm_up(self) -> None:
         warm_up(self._parameters)
+        flat_matcher.warm_up()
         room = sample_room()
         Sweep(Scan(stamp=0, points=room, times=room[:, 0]), 1.0).straightened(np.zeros(6))
 
@@ -47,8 +53,8 @@ class ScanOdometry(Odometry[Scan]):
         if reach < min(_COVER, _SHRUNK * self._reach):
             warn_throttled("the scanner sees nothing beyond %.1f m; is it covered?", reach)
             return Report(State.LOST), None
-        if self._trail is None:
-            self._trail, self._reach = Trail(scan, self._parameters, guide, self._twist), reach
+        if self._trail is None or is_flat(self._trail.scan.points) != is_flat(scan.points):
+            self._trail, self._reach = self._begun(scan, guide), reach
             return Report(State.INITIALISING), None
 
         recent = self._trail if scan.stamp - self._trail.scan.stamp < _LONGEST_GAP else None
@@ -61,5 +67,14 @@ class ScanOdometry(Odometry[Scan]):
                 self._trail, self._spare, self._misses, self._reach = trail, None, 0, reach
                 return result
         self._misses += 1
-        self._spare = Trail(scan, self._parameters, guide, self._twist)
+        self._spare = self._begun(scan, guide)
         return Report(State.LOST), None
+
+    def _begun(self, scan: Scan, guide: Guide) -> Trail:
+        if not is_flat(scan.points):
+            return Trail(scan, CloudMatcher(scan.points, self._parameters), guide, self._twist)
+        if abs(self.mount[2, 2]) < _UPRIGHT:
+            raise InputError(
+                "the 2-D laser is tilted, and only a level one sees the robot's motion"
+            )
+        return Trail(scan, flat_matcher.FlatMatcher(self._parameters), guide, self._twist)

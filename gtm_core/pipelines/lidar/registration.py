@@ -11,6 +11,8 @@ from gtm_core.errors import InputError
 from gtm_core.estimators.alignment import squared_errors
 from gtm_core.estimators.rigid import Candidate, rigid_candidates
 from gtm_core.geometry import Array, adjoint, apply, inverse, transform
+from gtm_core.pipelines.laser.outline import CELL, FEWEST_BEAMS, is_flat
+from gtm_core.pipelines.laser.pair import align_flat
 from gtm_core.pipelines.lidar import descriptors
 from gtm_core.pipelines.lidar.icp import Alignment, align
 from gtm_core.pipelines.lidar.surface import NORMAL, Surface
@@ -20,6 +22,8 @@ from gtm_core.search.methods import Method
 from gtm_core.settings import RegistrationParameters
 
 FEWEST_POINTS = 100
+Counts = tuple[int, int, Certificate | None]  # matches, inliers, and what the search proved
+NO_COUNTS: Counts = 0, 0, None
 _VOXELS, _KEYPOINTS, _ICP_POINTS = 5000, 2500, 8000
 _THRESHOLD = 1.2  # voxels
 _LIMITS = Limits(seconds=None, nodes=200_000)  # no clock, so that every run gives the same pose
@@ -66,6 +70,10 @@ class Hypothesis:
     matches: int
     inliers: int
     certificate: Certificate
+
+    @property
+    def counts(self) -> Counts:
+        return self.matches, self.inliers, self.certificate
 
 
 def at_most(points: Array, count: int) -> Array:
@@ -139,9 +147,10 @@ def doubt_about(found: list[Hypothesis], voxel: float, points: Array) -> str:
 
 
 def check_points(name: str, points: Array) -> None:
-    if len(points) < FEWEST_POINTS:
+    fewest = FEWEST_BEAMS if is_flat(points) else FEWEST_POINTS
+    if len(points) < fewest:
         raise InputError(
-            f"{name} has only {len(points)} usable points; at least {FEWEST_POINTS} are needed"
+            f"{name} has only {len(points)} usable points; at least {fewest} are needed"
         )
 
 
@@ -151,6 +160,21 @@ def register(source: Array, target: Array, parameters: RegistrationParameters) -
     check_points("the source cloud", source)
     check_points("the target cloud", target)
     clouds = [np.ascontiguousarray(points, np.float64) for points in (source, target)]
+    if all(map(is_flat, clouds)):
+        aligned, placed, doubt = align_flat(clouds[0], clouds[1], parameters.threshold)
+        covariance = _stated(aligned, clouds[0], CELL, bool(doubt))
+        inliers, seconds = int(aligned.fitting * len(source)), time.perf_counter() - started
+        return Registration(
+            aligned.pose,
+            covariance,
+            aligned.overlap,
+            doubt,
+            len(source),
+            inliers,
+            placed.certificate,
+            CELL,
+            seconds,
+        )
     voxel = parameters.voxel or max(choose_voxel(points, _VOXELS) for points in clouds)
     fine = min(voxel, max(voxel / 3, *(choose_voxel(points, 10**9) for points in clouds)))
     clouds = [downsample(points, fine) for points in clouds]
@@ -161,30 +185,25 @@ def register(source: Array, target: Array, parameters: RegistrationParameters) -
     start = found[0].alignment.pose if found else np.eye(4)
     aligned = align(at_most(clouds[0], _ICP_POINTS), Surface(clouds[1], fine), start, fine, 25)
 
-    doubt, covariance = doubt_about(found, voxel, clouds[0]), aligned.covariance
-    if aligned.open_directions and (not doubt or aligned.overlap > 0.8):
+    doubt = doubt_about(found, voxel, clouds[0])
+    is_open = aligned.open_directions and (not doubt or aligned.overlap > 0.8)
+    covariance = _stated(aligned, clouds[0], voxel, bool(doubt) and not is_open)
+    if is_open:
         doubt = f"the surfaces leave {aligned.open_directions} of the 6 directions open"
-    elif doubt:
-        about_centre = adjoint(transform(None, clouds[0].mean(axis=0)))
-        extent = np.var(clouds[0], axis=0).sum() + voxel**2
+    counts = found[0].counts if found else NO_COUNTS
+    seconds = time.perf_counter() - started
+    return Registration(aligned.pose, covariance, aligned.overlap, doubt, *counts, voxel, seconds)
+
+
+def _stated(aligned: Alignment, source: Array, voxel: float, unknown: bool) -> Array:
+    """The covariance about the target's axes. That of an unknown pose is as wide as the cloud."""
+    covariance = aligned.covariance
+    if unknown:
+        about_centre = adjoint(transform(None, source.mean(axis=0)))
+        extent = np.var(source, axis=0).sum() + voxel**2
         covariance = covariance + about_centre * ([extent] * 3 + [1] * 3) @ about_centre.T
     to_target = adjoint(transform(aligned.pose[:3, :3]))
-    covariance = to_target @ (covariance + covariance.T) / 2 @ to_target.T
-    matches, inliers, certificate = (
-        (found[0].matches, found[0].inliers, found[0].certificate) if found else (0, 0, None)
-    )
-    seconds = time.perf_counter() - started
-    return Registration(
-        aligned.pose,
-        covariance,
-        aligned.overlap,
-        doubt,
-        matches,
-        inliers,
-        certificate,
-        voxel,
-        seconds,
-    )
+    return to_target @ (covariance + covariance.T) / 2 @ to_target.T
 
 
 def sample_room() -> Array:

@@ -1,0 +1,103 @@
+"""Locates 3-D scans: GTM finds the step with no prior, and ICP refines it against a local map."""
+
+import numpy as np
+
+from gtm_core.geometry import Array, displacement, inverse, orthonormalised
+from gtm_core.pipelines.lidar.icp import Alignment, align
+from gtm_core.pipelines.lidar.local_map import LocalMap
+from gtm_core.pipelines.lidar.outlook import Located, Outlook
+from gtm_core.pipelines.lidar.registration import (
+    NO_COUNTS,
+    Cloud,
+    agreement,
+    at_most,
+    doubt_about,
+    hypotheses,
+)
+from gtm_core.pipelines.lidar.voxels import choose_voxel, downsample
+from gtm_core.settings import LidarParameters
+
+_VOXELS, _KEYPOINTS, _ICP_POINTS = 2500, 900, 4000
+_FINE = 0.35  # the map's voxel, as a share of the search's
+_LEAST_FITTING, _LEAST_AGREEMENT = 0.35, 0.35
+_FACED = 0.04  # the share of the surface that must face a direction, for it to be judged
+_ONE_PLANE = 3  # open directions
+_STILL = 0.03  # voxels per second
+_RANGE = 15  # voxels to a typical point
+
+
+class CloudMatcher:
+    def __init__(self, points: Array, parameters: LidarParameters) -> None:
+        self._parameters, self._fitting = parameters, 0.0
+        self._set_voxel(parameters.voxel or choose_voxel(points, _VOXELS))
+
+    def begin(self, points: Array) -> None:
+        self._map = LocalMap(points, np.eye(4), _FINE * self._voxel)
+        self._earlier = self._cloud_of(points)
+
+    def locate(self, outlook: Outlook) -> Located | None:
+        self._latest, tracked = self._cloud_of(outlook.points_at(outlook.pose)), None
+        if self._parameters.search == "on_demand" and outlook.seconds < 1.5 * outlook.period:
+            tracked = self._refine(outlook, outlook.pose, 1.5)
+            if self._voxels(outlook.pose, tracked.pose) < 0.5 and self._fits_as_before(tracked):
+                return Located(tracked)
+        found = hypotheses(self._latest, self._earlier, self._parameters)
+        searched, sure = None, not doubt_about(found, self._voxel, self._latest.surface.points)
+        counts = found[0].counts if found else NO_COUNTS
+        if found:
+            searched = self._refine(outlook, outlook.T_map_earlier @ found[0].alignment.pose, 0.5)
+            if sure and self._fits_as_before(searched) and not searched.open_directions:
+                return Located(searched, *counts)
+        # Where the search cannot tell, as in a corridor, the prediction is the better guide.
+        best = tracked or self._refine(outlook, outlook.pose, 2.0)
+        if searched and not (searched.open_directions and outlook.rolled):
+            lead = 1.2 if best.open_directions else 1
+            best = searched if searched.fitting > lead * best.fitting else best
+        holds = (sure and best is searched) or self._agrees(outlook, best)
+        return Located(best, *counts) if holds and best.open_directions < _ONE_PLANE else None
+
+    def accept(self, points: Array, aligned: Alignment) -> None:
+        if self._map.wants(pose := orthonormalised(aligned.pose), aligned.fitting):
+            self._map.add(points, pose, _FINE * self._voxel)
+        self._earlier, self._fitting = self._latest, aligned.fitting
+        # Follow the scene's size, as from a room into a yard, but not its every change.
+        filled = len(self._earlier.surface.points) / min(_VOXELS, 0.6 * len(points))
+        if not self._parameters.voxel and not 0.5 < filled < 1.6:
+            wanted = choose_voxel(points, _VOXELS)
+            self._set_voxel(float(np.clip(wanted, self._voxel / 1.3, self._voxel * 1.3)))
+            self._earlier = self._cloud_of(points)
+
+    def _set_voxel(self, voxel: float) -> None:
+        self._voxel, self.spacing = voxel, 0.4 * _FINE * voxel
+        self.scene, self.still = _RANGE * voxel, _STILL * voxel
+
+    def _fits_as_before(self, aligned: Alignment) -> bool:
+        enough = max(0.85 * self._fitting, _LEAST_FITTING / 2)
+        return aligned.fitting > enough and aligned.open_directions < _ONE_PLANE
+
+    def _agrees(self, outlook: Outlook, aligned: Alignment) -> bool:
+        """Any two places share their ground, so the surfaces that face other ways must fit too."""
+        motion = inverse(outlook.T_map_earlier) @ aligned.pose
+        share = agreement(self._latest.surface, self._earlier.surface, motion, _FACED)
+        return aligned.fitting > _LEAST_FITTING and share > _LEAST_AGREEMENT
+
+    def _refine(self, outlook: Outlook, pose: Array, reach: float) -> Alignment:
+        """ICP against the map. A better pose gives a better twist to straighten the scan with."""
+        voxel = _FINE * self._voxel
+        for _ in range(3 if outlook.sweep.timed else 1):
+            if (first := outlook.first_points_at(pose)) is not None:
+                self._map = LocalMap(first, outlook.T_map_earlier, voxel)
+            sample = at_most(downsample(outlook.points_at(pose), 1.5 * voxel), _ICP_POINTS)
+            aligned = align(sample, self._map.surface, pose, reach * voxel)
+            settled = self._voxels(pose, aligned.pose) < 0.05
+            pose, reach = aligned.pose, 0.2
+            if settled:
+                break
+        return aligned
+
+    def _voxels(self, first: Array, second: Array) -> float:
+        """By which two poses put a typical point apart."""
+        return displacement(inverse(first) @ second, self.scene) / self._voxel
+
+    def _cloud_of(self, points: Array) -> Cloud:
+        return Cloud(points, self._voxel, _KEYPOINTS, self._parameters.front_end)
