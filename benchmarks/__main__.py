@@ -14,6 +14,7 @@ PARTS = (
     "robots",
     "registration",
     "lidar",
+    "laser",
     "panorama",
     "covariance",
     "blindness",

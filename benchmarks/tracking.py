@@ -54,7 +54,8 @@ class Recording:
     def frames(self) -> Iterator[Any]:
         source, parameters = open_source(self.path), CameraParameters.pick(self.parameters)
         if self.scans:
-            roles, sensor = scan_roles(source, self.topics), ScanInput(parameters)
+            roles = scan_roles(source, self.topics)
+            sensor = ScanInput(parameters, "scan" in roles)
         else:
             roles = camera_roles(source, self.topics, parameters.mode)
             sensor = CameraInput(parameters, roles["image"], "depth" in roles)

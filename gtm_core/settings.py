@@ -197,13 +197,13 @@ ROLES = {
         "depth",
         "imu",
     ),
-    "scan_registration": ("points", "wheel_odom", "imu"),
+    "scan_registration": ("points", "scan", "wheel_odom", "imu"),
     "panorama": ("image", "camera_info"),
 }
 # These are used only when the user names their topic: a robot may have them for other ends.
 ON_REQUEST = {
     "planar_odom": ("depth", "imu"),
-    "scan_registration": ("wheel_odom", "imu"),
+    "scan_registration": ("scan", "wheel_odom", "imu"),
     "panorama": (),
 }
 

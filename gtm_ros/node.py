@@ -15,7 +15,7 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.task import Future
-from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu, PointCloud2
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, Imu, LaserScan, PointCloud2
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
@@ -40,6 +40,7 @@ _TYPES: dict[str, list[type]] = {
     "wheel_odom": [Odometry],
     "imu": [Imu],
     "points": [PointCloud2],
+    "scan": [LaserScan],
 }
 
 
@@ -81,21 +82,16 @@ class PipelineNode(Node, ABC):
         for topic, qos in ("/tf", 100), ("/tf_static", latched(100)):
             receive = functools.partial(self._receive, topic)
             self.create_subscription(TFMessage, topic, receive, qos, raw=True)
-        self.inputs = {
-            role: MatchedSubscription(
-                self,
-                role,
-                _TYPES[role.rpartition("/")[2]],
-                functools.partial(self._receive, role),
-                self._settings,
-            )
-            for role in self.roles
-        }
+        self.inputs = {role: self.subscribe(role) for role in self.roles}
         self.every(0.1, self.refresh_inputs)
         self.every(0.1, self.tf.flush)
         self.every(1.0, self._report_health)
         self.every(2.0, self._offer_inputs)
         logger.info("ready, and listening on %s", self.inputs[self.sensor.primary].topic)
+
+    def subscribe(self, role: str) -> MatchedSubscription:
+        kinds, receive = _TYPES[role.rpartition("/")[2]], functools.partial(self._receive, role)
+        return MatchedSubscription(self, role, kinds, receive, self._settings)
 
     def stop(self) -> bool:
         """Whether every thread has ended."""
@@ -197,7 +193,11 @@ class PipelineNode(Node, ABC):
     def _offer_inputs(self) -> None:
         """Once, when the robot is up and running."""
         if self._unasked and self._health.totals["frames"]:
-            found = {role: published_topic(self, role, _TYPES[role]) for role in self._unasked}
+            found = {
+                role: published_topic(self, role, _TYPES[role])
+                for role in self._unasked
+                if role not in self.inputs
+            }
             self._unasked = []
             if offers := [f"{role}:={topic}" for role, topic in found.items() if topic]:
                 logger.info("this robot also allows %s", ", ".join(offers))

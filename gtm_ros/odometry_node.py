@@ -38,6 +38,7 @@ class OdometryNode(PipelineNode):
         super().adopt(sensor, pipeline)
         self._base = BaseMotion(pipeline.level_mount)
         self._lock = threading.Lock()
+        self._sensor_frame: str | None = None
         self._trail: deque[PoseStamped] = deque()
         self._odom = self.create_publisher(Odometry, "odom", 50)
         self._path = self.create_publisher(Path, "~/path", 1)
@@ -68,6 +69,9 @@ class OdometryNode(PipelineNode):
                 capture.sensor_frame,
             )
         with self._lock:
+            if self._sensor_frame not in (None, capture.sensor_frame):
+                self._base.change_sensor()
+            self._sensor_frame = capture.sensor_frame
             state = self._base.update(estimate.pose, estimate.motion, mount, child)
             self.T_odom_sensor = self._base.T_odom_sensor
             message = self._odometry(capture.stamp, child, state)

@@ -88,7 +88,7 @@ class Player(Node):
         logger.info("played %s to its end", self._source.path)
 
     def _await_listeners(self) -> None:
-        frames = (messages.IMAGE, messages.COMPRESSED_IMAGE, messages.CLOUD)
+        frames = (messages.IMAGE, messages.COMPRESSED_IMAGE, messages.CLOUD, messages.LASER)
         sensors = [topic for topic in self._out if self._source.topics[topic].type in frames]
 
         def heard() -> list[str]:

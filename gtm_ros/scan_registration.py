@@ -11,6 +11,7 @@ from gtm_core.io.files import reading
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.inputs import Capture, ScanInput
+from gtm_core.log import logger
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import Estimate, Report, State
@@ -19,6 +20,7 @@ from gtm_ros.conversions import to_cloud, to_header, to_pose, to_status
 from gtm_ros.odometry_node import OdometryNode
 from gtm_ros.srv import Register
 
+_PATIENCE = 15  # tenths of a second, for a driver of clouds that starts late
 _NO_IDEA = 1e6 * np.eye(6)
 
 
@@ -28,9 +30,26 @@ class ScanRegistrationNode(OdometryNode):
     def __init__(self) -> None:
         super().__init__("scan_registration")
         self._lidar = LidarParameters.pick(self.values)
-        self.adopt(ScanInput(self.frames), ScanOdometry(self._lidar))
+        if laser := "scan" in self.roles:
+            self.roles = tuple(role for role in self.roles if role != "points")
+        self.adopt(ScanInput(self.frames, laser), ScanOdometry(self._lidar))
+        self._only_laser = 0  # refreshes in a row
         self._aligned = self.create_publisher(PointCloud2, "~/aligned_points", 1)
         self.slow_service(Register, "~/register", self._register)
+
+    def refresh_inputs(self) -> None:
+        """Unless one is named: clouds if the robot has them, and else a 2-D laser."""
+        super().refresh_inputs()
+        if "points" not in self.inputs:
+            return
+        if self.inputs["points"].publishers or self.sensor.received["points"]:
+            self.sensor.primary = "points"
+        elif "scan" not in self.inputs:
+            has_laser = self.count_publishers(self.resolve_topic_name("scan"))
+            self._only_laser = self._only_laser + 1 if has_laser else 0
+            if self._only_laser > _PATIENCE:
+                self.inputs["scan"], self.sensor.primary = self.subscribe("scan"), "scan"
+                logger.info("no clouds, so listening on %s", self.inputs["scan"].topic)
 
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         super().publish(capture, estimate)

@@ -53,9 +53,9 @@ def lidar(arguments: argparse.Namespace) -> None:
     from gtm_core.pipelines.lidar.odometry import ScanOdometry
 
     values = parameter_values(arguments, "scan_registration")
-    parameters, sensor = LidarParameters.pick(values), ScanInput(MountParameters.pick(values))
-    source = open_source(arguments.source)
+    parameters, source = LidarParameters.pick(values), open_source(arguments.source)
     roles = scan_roles(source, chosen_topics(arguments))
+    sensor = ScanInput(MountParameters.pick(values), "scan" in roles)
     replay.prime(source, roles, sensor)
     _offer(unused_topics(source, roles, "scan_registration"))
     _run(source, roles, sensor, ScanOdometry(parameters), arguments, search=parameters.search)

@@ -18,7 +18,8 @@ CLOUD = "sensor_msgs/msg/PointCloud2"
 ODOMETRY = "nav_msgs/msg/Odometry"
 TF = "tf2_msgs/msg/TFMessage"
 IMU = "sensor_msgs/msg/Imu"
-KNOWN_TYPES = (IMAGE, COMPRESSED_IMAGE, CAMERA_INFO, CLOUD, ODOMETRY, TF, IMU)
+LASER = "sensor_msgs/msg/LaserScan"
+KNOWN_TYPES = (IMAGE, COMPRESSED_IMAGE, CAMERA_INFO, CLOUD, LASER, ODOMETRY, TF, IMU)
 
 
 @functools.cache
@@ -127,4 +128,21 @@ def gyro_message(head: Message, rate: Array) -> Message:
         angular_velocity_covariance=np.zeros(9),
         linear_acceleration=_xyz("Vector3", np.zeros(3)),
         linear_acceleration_covariance=absent,
+    )
+
+
+def laser_message(head: Message, ranges: Array, angles: Array, seconds: float = 0.0) -> Message:
+    """`angles` are evenly spaced, and the sweep takes so many seconds."""
+    return make(
+        LASER,
+        header=head,
+        angle_min=angles[0],
+        angle_max=angles[-1],
+        angle_increment=angles[1] - angles[0],
+        time_increment=seconds / len(ranges),
+        scan_time=seconds,
+        range_min=0.1,
+        range_max=12.0,
+        ranges=np.asarray(ranges, np.float32),
+        intensities=np.zeros(0, np.float32),
     )

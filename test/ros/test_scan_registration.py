@@ -1,7 +1,9 @@
 import copy
 
 import numpy as np
+import pytest
 from helpers import assert_close, poses_in, true_poses
+from lasers import TRUTH, write_laser
 from ros_harness import pose_of, recorded, ros_type
 
 from gtm_core.geometry import inverse
@@ -58,3 +60,12 @@ def test_registers_while_tracking_and_carries_on_after_bad_clouds(ros, drive):
     )
     ros.feed("points", scans[5:6], statuses)
     assert statuses[-1].state == State.TRACKING
+
+
+@pytest.mark.parametrize("words", [(), ("--ros-args", "-r", "scan:=scan", "--")])
+def test_a_2d_laser_whether_named_or_the_only_scanner(ros, tmp_path, words):
+    ros.start("scan_registration", *words)
+    odom = ros.listen("odom", ODOM)
+    ros.play(write_laser(tmp_path / "bag"), "scan_registration")
+    assert (len(odom), odom[-1].child_frame_id) == (len(TRUTH), "base_link")
+    assert_close(pose_of(odom[-2]), TRUTH[-2], 0.04, 0.8)

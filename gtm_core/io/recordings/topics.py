@@ -52,7 +52,13 @@ def camera_roles(source: Source, chosen: Roles, mode: str = "auto") -> Roles:
 
 def scan_roles(source: Source, chosen: Roles) -> Roles:
     clouds = _of_type(source, [messages.CLOUD])
-    roles = {"points": _pick(source, chosen, "points", [messages.CLOUD], clouds)}
+    lasers = _of_type(source, [messages.LASER])
+    if chosen.get("scan") and chosen.get("points"):
+        raise InputError("--scan-topic and --points-topic each name the scans; give only one")
+    if chosen.get("scan") or (lasers and not clouds and not chosen.get("points")):
+        roles = {"scan": _pick(source, chosen, "scan", [messages.LASER], lasers)}
+    else:
+        roles = {"points": _pick(source, chosen, "points", [messages.CLOUD], clouds)}
     return roles | _aid_roles(source, chosen) | tf_roles(source)
 
 
@@ -68,7 +74,9 @@ def tf_roles(source: Source) -> Roles:
 
 def unused_topics(source: Source, roles: Roles, node: str) -> Roles:
     """What else the node could use, if asked."""
-    found = {role: _of_type(source, [kind]) for role, kind in _AIDS.items()}
+    found = {
+        role: _of_type(source, [kind]) for role, kind in (_AIDS | {"scan": messages.LASER}).items()
+    }
     found["depth"] = [] if "right/image" in roles else _depth_topics(source)
     return {role: found[role][0] for role in ROLES[node] if found.get(role) and role not in roles}
 

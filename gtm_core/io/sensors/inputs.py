@@ -11,11 +11,13 @@ from typing import Generic, TypeVar, cast
 
 import numpy as np
 
+from gtm_core.errors import InputError
 from gtm_core.frames import SECOND, Frame, Reading, Scan
 from gtm_core.geometry import Array
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.messages import Message, frame_name, stamp_of
 from gtm_core.io.sensors.clouds import cloud_records
+from gtm_core.io.sensors.laser import laser_points
 from gtm_core.io.sensors.links import Link, links_of
 from gtm_core.io.sensors.mounts import WORLD_FRAMES, TransformTree, parse_mount
 from gtm_core.io.sensors.silence import Silence
@@ -146,9 +148,13 @@ class SensorInput(ABC, Generic[FrameType]):
 
 
 class ScanInput(SensorInput[Scan]):
-    primary = "points"
+    def __init__(self, parameters: MountParameters, laser: bool = False) -> None:
+        super().__init__(parameters)
+        self.primary = "scan" if laser else "points"
 
     def _accept(self, role: str, message: Message) -> list[Capture]:
+        if role != self.primary:
+            return []
         capture = self._capture(message, {role: message})
         before, after = (
             self._readings(capture.stamp + by, capture.base) for by in (-_SWEEP, _SWEEP)
@@ -156,7 +162,12 @@ class ScanInput(SensorInput[Scan]):
         return [replace(capture, around=(before, after))]
 
     def frame(self, capture: Capture) -> Scan:
-        points, times = points_and_times(cloud_records(capture.parts["points"]), capture.stamp)
+        if capture.problem:
+            raise InputError(capture.problem)
+        if "scan" in capture.parts:
+            points, times = laser_points(capture.parts["scan"])
+        else:
+            points, times = points_and_times(cloud_records(capture.parts["points"]), capture.stamp)
         return Scan(
             stamp=capture.stamp,
             T_base_sensor=capture.T_base_sensor,
