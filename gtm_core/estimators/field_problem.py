@@ -26,6 +26,7 @@ from gtm_core.search.problem import (
 )
 
 _RANGE, _LAYER, _CELL = 2, 3, 4  # the rows after x and y
+_WIDE = 3.0  # cells of half width, from which a box needs no interpolation
 _STORED = 1.001  # covers the rounding of the table
 
 
@@ -76,6 +77,8 @@ def _enclose(terms: Array, box: Array, out: Array, table: Array) -> None:
     straight = math.sqrt(box[HALF, 0] ** 2 + box[HALF, 1] ** 2) + math.sqrt(2.0) * cell
     chord, both = min(turn, 2.0), box[HALF, 0] + box[HALF, 1]
     swing = min(turn, 1.0) + min(0.5 * turn * turn, 2.0)  # at least |sin| + 1 - cos
+    if both > _WIDE * cell:
+        return _enclose_roughly(terms, tx, ty, cosine, sine, straight, chord, out, table)
     for i in range(terms.shape[1]):
         x = cosine * terms[0, i] - sine * terms[1, i]
         y = sine * terms[0, i] + cosine * terms[1, i]
@@ -85,3 +88,39 @@ def _enclose(terms: Array, box: Array, out: Array, table: Array) -> None:
         out[0, VALUE, i], out[0, REMAINDER, i] = value, slack
         out[0, LOW, i], out[0, HIGH, i] = max(value - slack, 0.0), value + slack
         out[0, SLOPE, i] = out[0, SLOPE + 1, i] = out[0, SLOPE + 2, i] = 0.0
+
+
+@inlined
+def _enclose_roughly(
+    terms: Array,
+    tx: float,
+    ty: float,
+    cosine: float,
+    sine: float,
+    straight: float,
+    chord: float,
+    out: Array,
+    table: Array,
+) -> None:
+    """By the nearest cell, which is as close to the true distance. It leaves out the way beyond
+    the grid, and so stands in for a residual that is no smaller.
+    """
+    per_cell, (_, height, width), count = 1 / terms[_CELL, 0], table.shape, terms.shape[1]
+    values, flat = out[0, VALUE], table.reshape(-1)
+    for i in range(count):
+        u = (cosine * terms[0, i] - sine * terms[1, i] + tx) * per_cell
+        v = (sine * terms[0, i] + cosine * terms[1, i] + ty) * per_cell
+        column, row = (
+            np.rint(min(max(u, 0.0), width - 1.0)),
+            np.rint(min(max(v, 0.0), height - 1.0)),
+        )
+        values[i] = (terms[_LAYER, i] * height + row) * width + column
+    for i in range(count):
+        values[i] = flat[np.uint32(values[i])]
+    for i in range(count):
+        slack = _STORED * (straight + terms[_RANGE, i] * chord)
+        out[0, LOW, i], out[0, HIGH, i] = max(values[i] - slack, 0.0), values[i] + slack
+        out[0, REMAINDER, i] = slack
+    for row in range(SLOPE, SLOPE + 3):
+        for i in range(count):
+            out[0, row, i] = 0.0

@@ -17,7 +17,8 @@ THRESHOLD, THINNED = 0.2, 0.15  # metres: where the loss is truncated, and betwe
 SAME_PLACE = np.array([0.5, 0.5, 0.25])  # metres and radians
 # Shares of the largest loss.
 MARGIN = 0.1  # by which every other place must fit worse
-_ROUGH, _FINE = 0.1, 0.02  # the tolerances of the first search and of the others
+_CEILINGS = 0.1, 0.18, 0.28
+_ROUGH, _FINE = 0.07, 0.02  # the tolerances of the first search and of the others
 _NEAR_BOXES = 10_000
 
 
@@ -86,10 +87,16 @@ class _Searches:
         self._largest = count * threshold
         self._done: list[Certificate] = []
 
-    def anywhere(self, ceiling: float) -> tuple[Array | None, Certificate]:
-        ceiling *= self._largest
-        best, certificate = search(self._problem, self._threshold, self._limits(_ROUGH), ceiling)
-        self._done.append(certificate)
+    def anywhere(self, worst: float) -> tuple[Array | None, Certificate]:
+        """The work rises steeply with the ceiling, so it is raised in steps."""
+        for share in (*(each for each in _CEILINGS if each < worst), worst):
+            ceiling = share * self._largest
+            best, certificate = search(
+                self._problem, self._threshold, self._limits(_ROUGH), ceiling
+            )
+            self._done.append(certificate)
+            if certificate.cost < ceiling or not certificate.certified:
+                break
         return best if certificate.cost < ceiling else None, certificate
 
     def near(self, point: Array) -> tuple[Array, float]:
