@@ -51,7 +51,8 @@ class Rig:
             way = _STEREO_BIAS if view.depth is None else _DEPTH_BIAS
         else:
             way = math.hypot(_MONO_BIAS, _HEIGHT_ERROR / (self.given_height(view) or _CAR_HEIGHT))
-        return Bias(way, _TURN_BIAS + _LEVER_ERROR / distance, distance)
+        lever = _LEVER_ERROR / (2 if view.measures_depth else 1)
+        return Bias(way, _TURN_BIAS + lever / distance, distance)
 
     def announce_height(self, view: View) -> None:
         """Once, when it is first relied on."""
