@@ -11,8 +11,8 @@ from gtm_core.pipelines.laser import matcher as flat_matcher
 from gtm_core.pipelines.laser.outline import is_flat
 from gtm_core.pipelines.lidar.cloud_matcher import CloudMatcher
 from gtm_core.pipelines.lidar.guide import Guide
-from gtm_core.pipelines.lidar.registration import at_most, sample_room, warm_up
-from gtm_core.pipelines.lidar.sweep import Sweep, in_range
+from gtm_core.pipelines.lidar.registration import at_most, warm_up
+from gtm_core.pipelines.lidar.sweep import in_range
 from gtm_core.pipelines.lidar.trail import Trail
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
@@ -44,8 +44,6 @@ class ScanOdometry(Odometry[Scan]):
     def warm_up(self) -> None:
         warm_up(self._parameters)
         flat_matcher.warm_up()
-        room = sample_room()
-        Sweep(Scan(stamp=0, points=room, times=room[:, 0]), 1.0).straightened(np.zeros(6))
 
     def _track(self, frame: Scan) -> tuple[Report, Step | None]:
         scan, guide = in_range(frame, self._parameters), Guide(self.mount, self.calibration)

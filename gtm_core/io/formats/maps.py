@@ -1,0 +1,92 @@
+"""Nav2's maps: a YAML file and its image, or the occupancies of an OccupancyGrid."""
+
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gtm_core.errors import InputError, check_size
+from gtm_core.geometry import Array, planar_transform
+from gtm_core.io.files import reading
+from gtm_core.io.formats.images import write_image
+from gtm_core.io.formats.text import read_yaml
+from gtm_core.pipelines.laser.floor_plan import MOST_CELLS, FloorPlan
+
+_MODES = ("trinary", "scale", "raw")
+_OCCUPIED, _FREE = 65, 25  # percent: map_saver's thresholds
+_UNKNOWN_GREY = 205  # which map_saver writes, though its own free_thresh then reads it as free
+
+
+def from_occupancies(percent: Array, cell: float, T_map_grid: Array) -> FloorPlan:
+    """Values outside 0 to 100 are unknown."""
+    occupied, free = (percent >= _OCCUPIED) & (percent <= 100), (percent >= 0) & (percent <= _FREE)
+    return FloorPlan(occupied, free, cell, T_map_grid)
+
+
+def map_image(path: Path) -> Path:
+    if path.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(f"{path}: a map must be Nav2's YAML file, as map_saver writes it")
+    if not isinstance(name := read_yaml(path).get("image"), str):
+        raise InputError(f"{path}: no key 'image'; give the YAML file that map_saver wrote")
+    return path.parent / Path(name).expanduser()
+
+
+def read_map(path: Path) -> FloorPlan:
+    (grey, opaque), content = _pixels(map_image(path)), read_yaml(path)
+    with reading(path):
+        (cell,), origin = _numbers(content, "resolution", 1), _numbers(content, "origin", 3)
+        mode = str(content.get("mode", "trinary")).lower()
+        if mode not in _MODES:
+            raise InputError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
+        if mode == "raw":
+            return from_occupancies(grey, cell, planar_transform(*origin))
+        defaults = {"occupied_thresh": _OCCUPIED / 100, "free_thresh": _FREE / 100, "negate": 0}
+        (high,), (low,), (negate,) = (_numbers(defaults | content, key, 1) for key in defaults)
+        if not 0 <= low <= high <= 1:
+            raise InputError("free_thresh and occupied_thresh must rise from 0 to 1")
+        shares = np.arange(256) / 255 if negate else 1 - np.arange(256) / 255
+        occupied, free = (shares > high)[grey] & opaque, (shares < low)[grey] & opaque
+        if mode == "trinary" and (seen := free & (grey != _UNKNOWN_GREY)).any():
+            free = seen
+        return FloorPlan(occupied, free, cell, planar_transform(*origin))
+
+
+def _numbers(content: dict[str, Any], key: str, count: int) -> list[float]:
+    try:
+        values = np.array(content[key], float).ravel()
+    except (KeyError, TypeError, ValueError):
+        values = np.zeros(0)
+    if len(values) != count or not np.isfinite(values).all():
+        wanted = "a number" if count == 1 else f"a list of {count} numbers"
+        raise InputError(f"{key} must be {wanted}, not {content.get(key)!r}")
+    return list(map(float, values))
+
+
+def _pixels(path: Path) -> tuple[Array, Array]:
+    """The mean of the colours in 8 bits, and where the image is opaque. The first row is lowest."""
+    from PIL import Image
+
+    with reading(path):
+        data = path.read_bytes()
+        try:
+            image = Image.open(io.BytesIO(data))
+            check_size("cells of the map", image.width * image.height, MOST_CELLS)
+            plain = image.mode in ("L", "I", "I;16") and "transparency" not in image.info
+            pixels = np.asarray(image if plain else image.convert("RGBA"))[::-1]
+        except InputError:
+            raise
+        except Exception:  # each of Pillow's decoders has errors of its own
+            raise InputError("not a whole image; save it again as PGM or PNG") from None
+    if plain:
+        return pixels >> 8 * (pixels.dtype != np.uint8), np.ones(pixels.shape, bool)
+    return (pixels[..., :3].sum(axis=2, dtype=np.uint16) + 1) // 3, pixels[..., 3] == 255
+
+
+def write_map(path: Path, percent: Array, cell: float, origin: tuple[float, float, float]) -> None:
+    grey = np.select([percent >= _OCCUPIED, percent < 0], [0, _UNKNOWN_GREY], 254).astype(np.uint8)
+    write_image(image := path.with_suffix(".pgm"), grey[::-1])
+    content = {"image": image.name, "resolution": cell, "origin": list(map(float, origin))}
+    content |= {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
+    path.write_text("".join(f"{key}: {json.dumps(value)}\n" for key, value in content.items()))
