@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gtm_core.api.locating import locate
     from gtm_core.api.odometry import OdometryResult, ScanOdometry, VisualOdometry
     from gtm_core.api.registration import register_clouds
     from gtm_core.api.stitching import Panorama, stitch
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from gtm_core.estimators.rotation import RotationAndFocal, estimate_rotation_and_focal
     from gtm_core.interval import Interval
     from gtm_core.pipelines.lidar.registration import Registration
+    from gtm_core.pipelines.locator import Location
     from gtm_core.pipelines.pipeline import State
     from gtm_core.search.engine import Certificate
 
@@ -24,6 +26,7 @@ __all__ = [
     "InputError",
     "Interval",
     "LinearFit",
+    "Location",
     "Minimum",
     "NoResultError",
     "OdometryResult",
@@ -41,6 +44,7 @@ __all__ = [
     "estimate_rigid_transform",
     "estimate_rotation_and_focal",
     "fit_linear",
+    "locate",
     "minimize",
     "register_clouds",
     "stitch",
@@ -51,7 +55,7 @@ _MODULES = (
     "interval",
     "search.engine",
     *(f"estimators.{name}" for name in _ESTIMATORS),
-    *(f"api.{name}" for name in ("registration", "odometry", "stitching")),
+    *(f"api.{name}" for name in ("registration", "odometry", "stitching", "locating")),
 )
 
 

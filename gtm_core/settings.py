@@ -144,13 +144,23 @@ class StitchParameters(SearchParameters):
 
 
 @dataclass(frozen=True)
-class NodeParameters(Parameters):
+class InputParameters(Parameters):
     qos: str = parameter(
         "auto",
         "Reliability of the inputs. auto: that of the publishers.",
         choices=("auto", "reliable", "best_effort"),
     )
     qos_depth: int = parameter(5, "Length of the input queues.", (1, 1000))
+
+
+@dataclass(frozen=True)
+class LocateNodeParameters(InputParameters):
+    map_file: str = parameter("", "A Nav2 map.yaml. Empty: the map topic.")
+    map_frame: str = parameter("map", "The frame of map_file.")
+
+
+@dataclass(frozen=True)
+class NodeParameters(InputParameters):
     publish_tf: bool = parameter(True, "Publish the pose on /tf.", live=True)
     invert_tf: bool = parameter(False, "On /tf, make the fixed frame a child of the moving one.")
 
@@ -185,6 +195,7 @@ GROUPS: dict[str, tuple[type[Parameters], ...]] = {
     "planar_odom": (VisualParameters, CameraParameters, OdometryNodeParameters),
     "scan_registration": (LidarParameters, MountParameters, OdometryNodeParameters),
     "panorama": (StitchParameters, LensParameters, PanoramaNodeParameters),
+    "locate": (LidarParameters, MountParameters, LocateNodeParameters),
 }
 # By node: its inputs, of which the first sets the pace.
 ROLES = {
@@ -199,12 +210,14 @@ ROLES = {
     ),
     "scan_registration": ("points", "scan", "wheel_odom", "imu"),
     "panorama": ("image", "camera_info"),
+    "locate": ("scan", "points", "wheel_odom", "imu"),
 }
 # These are used only when the user names their topic: a robot may have them for other ends.
 ON_REQUEST = {
     "planar_odom": ("depth", "imu"),
     "scan_registration": ("scan", "wheel_odom", "imu"),
     "panorama": (),
+    "locate": ("points", "wheel_odom", "imu"),
 }
 
 

@@ -1,11 +1,15 @@
 """Bags of a 2-D laser in the generated room."""
 
+import itertools
+
+import cv2
 import numpy as np
 from recordings import write_ros2
 
 from gtm_core.frames import SECOND
-from gtm_core.geometry import transform
+from gtm_core.geometry import planar_pose, planar_transform, transform
 from gtm_core.io import messages
+from gtm_core.io.formats.maps import write_map
 from gtm_core.scene.room import TICKS, Room, tour
 
 ANGLES, MOUNT = np.linspace(-np.pi, np.pi, 360, endpoint=False), transform(None, (0.1, 0, 0.2))
@@ -31,3 +35,44 @@ def laser_entries(mount=MOUNT, angles=ANGLES, change=lambda ranges: ranges):
 
 def write_laser(path, **options):
     return write_ros2(path, laser_entries(**options))
+
+
+def write_room_map(folder, T_map_room=None):
+    percent, corner = Room().floor_plan()
+    origin = (np.eye(4) if T_map_room is None else T_map_room) @ planar_transform(*corner, 0)
+    write_map(folder / "map.yaml", percent, 0.05, planar_pose(origin))
+    return folder / "map.yaml"
+
+
+def twin_rooms(folder):
+    """Writes the map of two like rooms off a hall. Returns a drive out of one, and its poses."""
+    percent = np.full((200, 280), -1, np.int8)
+    for left in 20, 140:
+        percent[20:100, left : left + 80] = percent[100:104, left + 8 : left + 26] = 0
+        percent[20:45, left + 55 : left + 80] = -1
+    percent[104:140, 5:275] = percent[140:190, 60:110] = 0
+    percent[(cv2.dilate(np.uint8(percent == 0), np.ones((3, 3))) > 0) & (percent < 0)] = 100
+    write_map(folder / "map.yaml", percent, 0.05, (0, 0, 0))
+
+    corners = np.array([(4.2, 3.2), (1.85, 3.2), (1.85, 6.1), (4.5, 6.1)])
+    way = np.vstack([np.linspace(a, b, 15, endpoint=False) for a, b in itertools.pairwise(corners)])
+    entries, steps = (
+        [("/tf_static", 0, messages.tf_message(0, {("base_link", "laser"): np.eye(4)}))],
+        np.arange(0, 12, 0.01),
+    )
+    for index, place in enumerate(way):
+        x, y = (
+            ((place + np.array([np.cos(ANGLES), np.sin(ANGLES)]).T * steps[:, None, None]) / 0.05)
+            .astype(int)
+            .T
+        )
+        ranges = steps[(percent[y.clip(0, 199), x.clip(0, 279)] != 0).argmax(axis=1)] + 0.02
+        stamp = index * SECOND // 5
+        entries.append(
+            (
+                "/scan",
+                stamp,
+                messages.laser_message(messages.header(stamp, "laser"), ranges, ANGLES),
+            )
+        )
+    return entries, [planar_transform(*place, 0) for place in way]

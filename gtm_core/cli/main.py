@@ -52,6 +52,14 @@ def build_parser() -> Parser:
     sub.add_argument("--picture", type=Path, metavar="PNG", help="save a before-and-after picture")
     add_parameters(sub, RegistrationParameters)
 
+    sub = command("locate", "locate.locate", "where in a map the robot is, with no initial guess")
+    sub.add_argument("source", type=Path, metavar="SOURCE", help="a bag, a folder or one cloud")
+    sub.add_argument("map", type=Path, metavar="MAP", help="a Nav2 map.yaml")
+    sub.add_argument("--json", action="store_true", help="print the result as JSON")
+    sub.add_argument("--picture", type=Path, metavar="PNG", help="draw the scans on the map")
+    add_parameters(sub, *GROUPS["locate"][:-1])
+    add_topics(sub, "locate")
+
     sub = command("stitch", "stitch.stitch", "a panorama from a camera that turns on the spot")
     sub.add_argument(
         "images", type=Path, nargs="+", metavar="IMAGE", help="or a folder, video or bag"

@@ -10,6 +10,7 @@ from gtm_core.frames import SECOND
 from gtm_core.geometry import Array, exp, rotation_from_vector, transform
 from gtm_core.io import messages
 from gtm_core.io.formats.calibration import Calibration
+from gtm_core.io.formats.maps import write_map
 from gtm_core.io.formats.trajectories import tum_row
 from gtm_core.io.messages import Message
 from gtm_core.io.recordings.folders import Folder, Track, mount_track
@@ -17,12 +18,13 @@ from gtm_core.io.results.bag import write_bag
 from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.scene.room import CAMERA, IMAGE_SIZE, RATE, T_BASE_CAMERA, TICKS, TOUR, Room, tour
 
-BAG, TRUTH = "indoor.mcap", "true_poses.txt"
+BAG, MAP, TRUTH = "indoor.mcap", "map.yaml", "true_poses.txt"
+T_BASE_LASER, _BEAMS = transform(None, (0.05, 0, 0.2)), np.radians(np.arange(-180, 180))
 DEPTH, WHEELS, IMU = "/camera/depth/compressedDepth", "/wheel_odom", "/imu"
 T_BASE_IMU = transform(rotation_from_vector((np.pi, 0, 0)), (-0.05, 0.03, 0.1))  # upside down
 GYRO_BIAS = np.array([0.004, -0.003, 0.008])  # rad/s
 _GYRO_NOISE = 0.003  # rad/s, in each message
-_WHEEL_RATE, _GYRO_RATE = 50, 100
+_WHEEL_RATE, _GYRO_RATE, _LASER_RATE = 50, 100, 10
 _RADIUS, _TRACK = 1.03, 1.05  # what the wheels make of a metre, and of a radian
 _SLIPS = ((3.0, 3.6), (19.0, 19.8))  # seconds between which one wheel spins
 _SLIP = np.array([0.3, 0, 0, 0, 0, 0.2])
@@ -84,6 +86,26 @@ def write_indoor(
     write_bag(Folder(folder, tracks), folder / BAG)
     rows = (tum_row(_stamp(tick), poses[tick]) for tick in range(0, len(poses), TICKS // RATE))
     (folder / TRUTH).write_text("".join(f"{row}\n" for row in rows))
+
+
+def write_laser_tour(folder: Path, seed: int = 0, start: float = 7.0) -> None:
+    """A bag of a 2-D laser from `start` seconds into the tour on, the room's map, and the truth."""
+    room, poses = Room(seed), tour()[0]
+    ticks = range(round(start * TICKS), len(poses), TICKS // _LASER_RATE)
+
+    def scan(index: int) -> Message:
+        tick = ticks[index]
+        ranges = room.ranges(poses[tick] @ T_BASE_LASER, _BEAMS, tick / TICKS)
+        return messages.laser_message(_header(tick, "laser"), ranges, _BEAMS)
+
+    scans = Track("/scan", messages.LASER, [_stamp(tick) for tick in ticks], scan)
+    mounts = mount_track(scans.stamps[0], {("base_link", "laser"): T_BASE_LASER})
+    write_bag(Folder(folder, [mounts, scans]), folder / BAG)
+    percent, corner = room.floor_plan()
+    write_map(folder / MAP, percent, 0.05, (corner[0], corner[1], 0))
+    (folder / TRUTH).write_text(
+        "".join(f"{tum_row(_stamp(tick), poses[tick])}\n" for tick in ticks)
+    )
 
 
 def _stamp(tick: int) -> int:

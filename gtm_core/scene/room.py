@@ -119,6 +119,20 @@ class Room:
         depth = self._measured((distances * own_rays[..., 2]).T.astype(np.float32))
         return np.clip(image + 0.5, 0, 255).astype(np.uint8), depth
 
+    def floor_plan(self, height: float = 0.2, cell: float = 0.05) -> tuple[Array, Array]:
+        """Occupancies as a mapper has them, in percent or -1; and the grid's corner."""
+        corner = np.array([-3.0, -2.3])
+        places = np.indices((round(10 / cell), round(8 / cell))).T * cell + corner + cell / 2
+        depths = np.full(places.shape[:2], -np.inf)  # within a box
+        for x, y, cosine, sine, *halves, top in self._boxes[:, :7]:
+            if top > height:
+                offsets = np.abs((places - (x, y)) @ [[cosine, -sine], [sine, cosine]])
+                depths = np.maximum(depths, (halves - offsets).min(axis=2))
+        _, parts = cv2.connectedComponents((depths < -cell / 2).astype(np.uint8), connectivity=4)
+        free = parts == parts[len(parts) // 2, parts.shape[1] // 2]
+        faces = cv2.dilate(free.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
+        return np.where(free, 0, np.where(faces, 100, -1)).astype(np.int8), corner
+
     def ranges(self, T_world_laser: Array, angles: Array, seconds: float = 0.0) -> Array:
         """A 2-D laser's, from one pose or from one for each beam."""
         poses = np.broadcast_to(T_world_laser, (len(angles), 4, 4))

@@ -50,12 +50,12 @@ def camera_roles(source: Source, chosen: Roles, mode: str = "auto") -> Roles:
     return roles | _aid_roles(source, chosen) | tf_roles(source)
 
 
-def scan_roles(source: Source, chosen: Roles) -> Roles:
+def scan_roles(source: Source, chosen: Roles, laser_first: bool = False) -> Roles:
     clouds = _of_type(source, [messages.CLOUD])
     lasers = _of_type(source, [messages.LASER])
     if chosen.get("scan") and chosen.get("points"):
         raise InputError("--scan-topic and --points-topic each name the scans; give only one")
-    if chosen.get("scan") or (lasers and not clouds and not chosen.get("points")):
+    if chosen.get("scan") or (lasers and (laser_first or not clouds) and not chosen.get("points")):
         roles = {"scan": _pick(source, chosen, "scan", [messages.LASER], lasers)}
     else:
         roles = {"points": _pick(source, chosen, "points", [messages.CLOUD], clouds)}
@@ -64,7 +64,7 @@ def scan_roles(source: Source, chosen: Roles) -> Roles:
 
 def node_roles(source: Source, node: str, chosen: Roles, mode: str = "auto") -> Roles:
     if "points" in ROLES[node]:
-        return scan_roles(source, chosen)
+        return scan_roles(source, chosen, laser_first=ROLES[node][0] == "scan")
     return camera_roles(source, chosen, mode if "right/image" in ROLES[node] else "mono")
 
 

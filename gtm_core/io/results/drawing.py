@@ -1,7 +1,7 @@
 """The pictures that the command and the nodes make."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cv2
 import numpy as np
@@ -9,6 +9,9 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array, apply
 from gtm_core.io.files import replacing
+
+if TYPE_CHECKING:
+    from gtm_core.pipelines.locator import Answer
 
 
 def draw_tracks(image: Array, start: Array, end: Array, inliers: Array) -> Array:
@@ -83,4 +86,26 @@ def plot_registration(path: Path, source: Array, target: Array, T_target_source:
         )
         axes.set(xlim=middle[across] + half, ylim=middle[up] + half)
         axes.legend(markerscale=20, loc="upper right")
+    save_figure(figure, path)
+
+
+def plot_location(path: Path, title: str, found: "Answer") -> None:
+    """The scans on the map, and on a rival place if there is one. The axes are the grid's."""
+    plan, placement = found.plan, found.finding.placement
+    figure, step = new_figure(8, 7), max(plan.free.shape) // 2000 + 1
+    axes, (height, width) = figure.subplots(), plan.free.shape
+    walls = cv2.dilate(plan.occupied.astype(np.uint8), np.ones((step, step), np.uint8))
+    grey = np.where(walls[::step, ::step], 0, np.where(plan.free[::step, ::step], 255, 215))
+    extent = 0, width * plan.cell, 0, height * plan.cell
+    axes.imshow(grey, "gray", vmin=0, vmax=255, origin="lower", extent=extent)
+    rival = None if placement.unique else placement.rival
+    for label, pose, colour in ("best place", placement.pose, "C2"), ("rival", rival, "C3"):
+        if pose is not None:
+            axes.plot(
+                *apply(pose, found.question.ends)[:, :2].T, f"{colour}.", markersize=2, label=label
+            )
+            axes.arrow(*pose[:2, 3], *0.5 * pose[:2, 0], width=0.08, color=colour)
+            axes.legend(markerscale=6)
+    axes.set(xlabel="m", ylabel="m", xlim=plan.area[0] + (-1, 1), ylim=plan.area[1] + (-1, 1))
+    axes.set_title(title, parse_math=False, wrap=True)
     save_figure(figure, path)

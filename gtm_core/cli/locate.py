@@ -1,0 +1,75 @@
+"""`gtm locate`."""
+
+import argparse
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gtm_core.cli.options import chosen_topics, parameter_values
+from gtm_core.errors import InputError, NoResultError
+from gtm_core.frames import Scan
+from gtm_core.geometry import planar_pose
+from gtm_core.io.files import protect_inputs, reading
+from gtm_core.io.formats.clouds import CLOUD_SUFFIXES, read_points
+from gtm_core.io.formats.maps import map_image, read_map
+from gtm_core.io.recordings import replay
+from gtm_core.io.recordings.opening import open_source
+from gtm_core.io.recordings.topics import Roles, node_roles
+from gtm_core.io.results.drawing import check_figure_name, plot_location
+from gtm_core.io.sensors.inputs import ScanInput
+from gtm_core.io.sensors.mounts import parse_mount
+from gtm_core.log import warn_throttled
+from gtm_core.pipelines.locator import Locator
+from gtm_core.settings import LidarParameters, MountParameters
+
+
+def locate(arguments: argparse.Namespace) -> None:
+    values, plan = parameter_values(arguments, "locate"), read_map(arguments.map)
+    if arguments.picture:
+        check_figure_name(arguments.picture)
+        protect_inputs([arguments.picture], [arguments.source, map_image(arguments.map)])
+    locator = Locator(LidarParameters.pick(values))
+    locator.warm_up()
+    with reading(arguments.source):
+        result, found = locator.run(
+            _scans(arguments.source, values, chosen_topics(arguments)), plan
+        )
+
+    x, y, yaw = planar_pose(result.T_map_base)
+    verdict = f"NOT reliable: {result.doubt}" if result.doubt else "reliable"
+    if arguments.json:
+        print(json.dumps(asdict(result) | {"reliable": result.reliable}, default=np.ndarray.tolist))
+    elif found.finding.alignment:
+        print(
+            f"x {x:.3f} m, y {y:.3f} m, yaw {math.degrees(yaw):.1f} degrees at {result.stamp:.3f} s"
+        )
+        print(
+            f"{verdict}; {result.scans} scans, margin {result.margin:.2f}, {result.seconds:.2f} s"
+        )
+    if arguments.picture:
+        plot_location(arguments.picture, verdict, found)
+    if not result.reliable:
+        raise NoResultError(f"not reliable: {result.doubt}")
+
+
+def _scans(path: Path, values: dict[str, Any], chosen: Roles) -> Iterator[Scan]:
+    mounts = MountParameters.pick(values)
+    if path.suffix.lower() in CLOUD_SUFFIXES and not path.is_dir():
+        yield Scan(stamp=0, points=read_points(path), T_base_sensor=parse_mount(mounts.mount))
+        return
+    source = open_source(path)
+    roles = node_roles(source, "locate", chosen)
+    sensor = ScanInput(mounts, "scan" in roles)
+    replay.prime(source, roles, sensor)
+    for capture in replay.captures(source, roles, sensor):
+        if capture.T_base_sensor is None:
+            warn_throttled("no mount is known, so the base is put at the scanner; set --mount")
+        try:
+            yield sensor.frame(capture)
+        except InputError as error:
+            warn_throttled("skipped a scan: %s", error)
