@@ -66,6 +66,8 @@ class Health:
             level, message = DiagnosticStatus.ERROR, f"no usable frame for {silence:.0f} s"
             counts = "; ".join(f"{topic}: {arrived}" for topic, arrived in inputs.items())
             warn_throttled("%s. %s", message, counts)
+        elif status.state == State.INITIALISING and self._doubt:
+            level, message = DiagnosticStatus.WARN, f"waiting: {self._doubt}"
         elif status.state in (State.LOST, State.SKIPPED) or status.degraded:
             level, message = DiagnosticStatus.WARN, message + ", degraded" * status.degraded
         values = {

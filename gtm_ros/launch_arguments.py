@@ -9,7 +9,11 @@ from gtm_core.errors import InputError
 from gtm_core.parameters import definitions_of
 from gtm_core.settings import GROUPS, ON_REQUEST, ROLES
 
-_OUTPUTS = {"planar_odom": ("odom",), "scan_registration": ("odom",)}
+_OTHER_TOPICS = {
+    "planar_odom": ("odom",),
+    "scan_registration": ("odom",),
+    "locate": ("map", "initialpose"),
+}
 _GENERAL = {
     "namespace": ("", "Of the node, the player and their relative topics."),
     "params_file": ("", "A parameter file, or the name of a preset: kitti, indoor."),
@@ -27,7 +31,7 @@ _NAME = re.compile(r"(~?/)?[A-Za-z_{][\w/{}]*|/", re.ASCII)
 
 def topic_arguments(kind: str) -> dict[str, str]:
     """The node's name for each topic, by the argument that renames it."""
-    return {role.replace("/", "_"): role for role in (*ROLES[kind], *_OUTPUTS.get(kind, ()))}
+    return {role.replace("/", "_"): role for role in (*ROLES[kind], *_OTHER_TOPICS.get(kind, ()))}
 
 
 def launch_arguments(kind: str) -> dict[str, tuple[str, str]]:

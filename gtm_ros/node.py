@@ -24,7 +24,7 @@ from gtm_core.io.sensors.inputs import TF_ROLES, Capture, SensorInput
 from gtm_core.io.sensors.links import links_of
 from gtm_core.log import logger
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
-from gtm_core.settings import ON_REQUEST, ROLES, MountParameters, NodeParameters
+from gtm_core.settings import ON_REQUEST, ROLES, InputParameters, MountParameters
 from gtm_ros.conversions import to_header, to_status
 from gtm_ros.health import Health, forward_logs
 from gtm_ros.mailbox import Mailbox
@@ -59,10 +59,10 @@ class PipelineNode(Node, ABC):
         forward_logs(self)
         self.values = declare_parameters(self, kind)
         self.frames = MountParameters.pick(self.values)
-        self._settings = NodeParameters.pick(self.values)
+        self._settings = InputParameters.pick(self.values)
         self._unasked = [role for role in ON_REQUEST[kind] if not self._is_wanted(role)]
         self.roles = tuple(role for role in ROLES[kind] if role not in self._unasked)
-        self.paused = False
+        self.paused, self.pipeline_lock = False, threading.Lock()
         self.restart_wanted, self._background = threading.Event(), ThreadPoolExecutor(1)
         self._status = self.create_publisher(Status, "~/status", 10)
         self.add_on_set_parameters_callback(self._on_parameters)
@@ -72,7 +72,7 @@ class PipelineNode(Node, ABC):
 
     def adopt(self, sensor: SensorInput[Any], pipeline: Pipeline[Any]) -> None:
         self.sensor, self.pipeline = sensor, pipeline
-        self.tf = TfOutput(self, sensor.tree, self._settings.invert_tf)
+        self.tf = TfOutput(self, sensor.tree, self.values.get("invert_tf", False))
         logger.info("preparing the solver before subscribing")
         pipeline.warm_up()
 
@@ -130,7 +130,7 @@ class PipelineNode(Node, ABC):
 
     def apply_parameters(self) -> None:
         """Takes up those that may change while the node runs."""
-        self.tf.switch(self.values["publish_tf"])
+        self.tf.switch(self.values.get("publish_tf", False))
 
     def _on_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
         """rclpy has checked their types and ranges, and that they may change."""
@@ -140,6 +140,10 @@ class PipelineNode(Node, ABC):
         self.values |= changes
         self.apply_parameters()
         return SetParametersResult(successful=True)
+
+    def reported(self, report: Report) -> Report:
+        """What the status is to say of a frame."""
+        return report
 
     @abstractmethod
     def publish(self, capture: Capture, estimate: Estimate) -> None:
@@ -171,17 +175,18 @@ class PipelineNode(Node, ABC):
 
     def _work(self, capture: Capture) -> None:
         report, seconds = Report(State.PAUSED if self.paused else State.SKIPPED), 0.0
-        if self.restart_wanted.is_set():
-            self.restart_wanted.clear()
-            self.pipeline.restart()
-        try:
-            if not self.paused:
-                estimate = self._estimate(capture)
-                report, seconds = estimate.report, estimate.seconds
-                self.publish(capture, estimate)
-        except Exception:  # a robot is better off with a lost frame than with a silent node
-            logger.exception("failed on a frame; tracking starts again")
-            self.pipeline.restart()
+        with self.pipeline_lock:
+            if self.restart_wanted.is_set():
+                self.restart_wanted.clear()
+                self.pipeline.restart()
+            try:
+                if not self.paused:
+                    estimate = self._estimate(capture)
+                    report, seconds = self.reported(estimate.report), estimate.seconds
+                    self.publish(capture, estimate)
+            except Exception:  # a robot is better off with a lost frame than with a silent node
+                logger.exception("failed on a frame; tracking starts again")
+                self.pipeline.restart()
         if not capture.parts and report.state != State.LOST:
             return
         status = to_status(to_header(capture.stamp, capture.sensor_frame), report, seconds)

@@ -12,7 +12,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from gtm_core.io.messages import stamp_of
 from gtm_core.log import warn_throttled
-from gtm_core.settings import NodeParameters
+from gtm_core.settings import InputParameters
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks
@@ -74,7 +74,7 @@ class MatchedSubscription:
         role: str,
         types: Sequence[type],
         callback: Callable[[Any], None],
-        parameters: NodeParameters,
+        parameters: InputParameters,
     ) -> None:
         self._node, self._role, self._callback = node, role, callback
         self._types, self._parameters = {kind.__name__: kind for kind in types}, parameters

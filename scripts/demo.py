@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from ament_index_python.packages import get_package_prefix
 from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from gtm_ros.msg import Status
 from gtm_ros.srv import SavePanorama
 from nav_msgs.msg import Odometry
@@ -21,10 +22,13 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from sensor_msgs.msg import Image
 
+from gtm_core.cli.main import main as gtm
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.evaluation import drift, travelled
-from gtm_core.geometry import Array, inverse
+from gtm_core.frames import SECOND
+from gtm_core.geometry import Array, inverse, planar_pose
 from gtm_core.io.formats.images import write_image
+from gtm_core.io.formats.maps import read_map
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.formats.trajectories import tum_row
 from gtm_core.io.messages import stamp_of, to_transform
@@ -46,6 +50,7 @@ NODES = {
     "indoor": "planar_odom",
     "lidar": "scan_registration",
     "panorama": "panorama",
+    "locate": "locate",
 }
 FRAMES = 200
 
@@ -64,6 +69,8 @@ class Recorder(Node):
             DiagnosticArray, "/diagnostics", lambda _: setattr(self, "hears_the_node", True), 1
         )
         self.create_subscription(Odometry, "odom", self._on_odometry, 1000)
+        self.places: list[PoseWithCovarianceStamped] = []
+        self.create_subscription(PoseWithCovarianceStamped, "initialpose", self.places.append, 1)
         self.create_subscription(Image, f"{node}/debug_image", self._on_matches, 1)
 
     def _on_odometry(self, message: Odometry) -> None:
@@ -88,15 +95,18 @@ def running(program: str, *arguments: str) -> Iterator[Any]:
 
 def generated(job: str, out: Path) -> Path:
     folder = out / "generated"
-    if not (folder / (indoor.TRUTH if job == "indoor" else "times.txt")).exists():  # written last
+    in_room = job in ("indoor", "locate")
+    if not (folder / (indoor.TRUTH if in_room else "times.txt")).exists():  # written last
         print(f"Generating the scene in {folder}")
         if job == "indoor":
             indoor.write_indoor(folder)
+        elif job == "locate":
+            indoor.write_laser_tour(folder)
         elif job == "panorama":
             sequence.write_turn(folder, FRAMES // 2)
         else:
             sequence.write_drive(folder, FRAMES, cameras=int(job == "odom"), scans=job == "lidar")
-    return folder / indoor.BAG if job == "indoor" else folder
+    return folder / indoor.BAG if in_room else folder
 
 
 def true_poses(path: Path) -> Array | None:
@@ -150,6 +160,22 @@ def report_registration(path: Path, chosen: dict[str, str], out: Path) -> None:
     print(f"Registration: {out / 'registration.png'} ({result.doubt or 'reliable'})")
 
 
+def report_location(recorder: Recorder, path: Path, map_file: str, out: Path) -> None:
+    gtm(["locate", str(path), map_file, "--picture", str(out / "location.png")])
+    print(f"Picture: {out / 'location.png'}")
+    if not recorder.places:
+        raise NoResultError("the node published no initialpose; its messages above say why")
+    message = recorder.places[0]
+    pose = to_transform(message.pose.pose.position, message.pose.pose.orientation)
+    print(
+        "The node's initialpose: x {:.2f} m, y {:.2f} m, yaw {:.2f} rad".format(*planar_pose(pose))
+    )
+    if (file := path.with_name(indoor.TRUTH)).exists():
+        truth = open_trajectory(file)
+        true = truth.poses[np.abs(truth.seconds - stamp_of(message) / SECOND).argmin()]
+        print(f"That is {100 * np.linalg.norm((pose - true)[:3, 3]):.1f} cm from the truth")
+
+
 def save_panorama(recorder: Recorder, out: Path) -> None:
     client = recorder.create_client(SavePanorama, "panorama/save")
     client.wait_for_service()
@@ -170,6 +196,9 @@ def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> No
             "imu": indoor.IMU,
         } | settings
     path = (path or generated(job, out)).resolve()
+    if job == "locate":
+        settings.setdefault("map_file", str(path.with_name(indoor.MAP)))
+        read_map(Path(settings["map_file"]))  # fails before anything is started
     chosen = {
         role: settings.pop(name)
         for role in ROLES[node]
@@ -213,6 +242,8 @@ def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> No
         )
         if job == "panorama":
             save_panorama(recorder, out)
+        elif job == "locate":
+            report_location(recorder, path, settings["map_file"], out)
         else:
             report_odometry(recorder, path, out)
     if job == "lidar":
