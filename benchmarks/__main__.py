@@ -15,6 +15,7 @@ PARTS = (
     "registration",
     "lidar",
     "laser",
+    "locating",
     "panorama",
     "covariance",
     "blindness",

@@ -51,8 +51,9 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return result, 1e3 * (time.perf_counter() - started)
 
 
-def megabytes() -> float:
-    return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) / 1024
+def megabytes(peak: bool = False) -> float:
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:" if peak else "VmRSS:")[1].split()[0]) / 1024
 
 
 def hardware() -> str:
