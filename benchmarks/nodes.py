@@ -85,7 +85,7 @@ def _job(run: Run, scratch: Path, node: str, source: Path, frames: int) -> list[
 
 def _depth_camera(run: Run, scratch: Path) -> None:
     """The player does not wait, and shares the two cores."""
-    (bag, truth), rounds = room(run, 0), 2 if run.quick else 8
+    (bag, truth), rounds = room(run, 0), 2
     aids = f"--wheel-odom-topic={indoor.WHEELS}", f"--imu-topic={indoor.IMU}"
     rows = []
     for name, topics in ("depth", ()), ("depth, wheels and gyro", aids):

@@ -1,5 +1,6 @@
 """A node's process: its start, its signals and its exit."""
 
+import gc
 import importlib
 import os
 import signal
@@ -37,6 +38,7 @@ def run(module: str, name: str) -> NoReturn:
         signal.signal(number, lambda number, _: stops.append(number))
     executor = SingleThreadedExecutor()
     executor.add_node(node)
+    gc.freeze()  # or each full collection walks through all of numba, while frames wait
     node.start()
     while not stops:
         executor.spin_once(timeout_sec=0.1)
