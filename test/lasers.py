@@ -18,17 +18,17 @@ PERIOD = TICKS // 5
 TRUTH = POSES[:-PERIOD:PERIOD]
 
 
-def laser_entries(mount=MOUNT, angles=ANGLES, change=lambda ranges: ranges):
+def laser_entries(mount=MOUNT, angles=ANGLES, change=lambda ranges: ranges, swept=True):
     """At 5 Hz, each sweep taking the whole period."""
     room = Room()
     entries = [("/tf_static", 0, messages.tf_message(0, {("base_link", "laser"): mount}))]
     for tick in range(0, len(POSES) - PERIOD, PERIOD):
         stamp, moving = (
             tick * SECOND // TICKS,
-            POSES[tick + np.arange(len(angles)) * PERIOD // len(angles)],
+            POSES[tick + swept * np.arange(len(angles)) * PERIOD // len(angles)],
         )
         ranges = change(room.ranges(moving @ mount, angles, tick / TICKS))
-        scan = messages.laser_message(messages.header(stamp, "laser"), ranges, angles, 0.2)
+        scan = messages.laser_message(messages.header(stamp, "laser"), ranges, angles, 0.2 * swept)
         entries.append(("/scan", stamp, scan))
     return entries
 

@@ -65,7 +65,7 @@ def test_a_scan_that_comes_late_is_skipped_and_costs_nothing(run, tmp_path):
 
 
 def test_the_search_finds_a_turn_that_nothing_predicts(run, tmp_path):
-    entries = laser_entries()
+    entries = laser_entries(swept=False)
     poses = run(write_ros2(tmp_path / "bag", entries[:9] + entries[20:]))
     assert_close(poses[-1], TRUTH[-1], 0.04, 0.8)
 

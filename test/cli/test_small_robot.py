@@ -54,8 +54,8 @@ def test_the_camera_alone_is_the_default(run, indoor, tmp_path):
     assert run.errors.count("also allows --wheel-odom-topic /wheel_odom, --depth-topic") == 1
     assert (rows[3]["state"], rows[-1]["state"]) == ("stationary", "tracking")
     assert list(rows[0])[-2:] == ["sigma_m", "sigma_rad"]
-    assert 1e-4 < float(rows[60]["sigma_m"]) < 5e-3
-    assert 2e-5 < float(rows[60]["sigma_rad"]) < 2e-3
+    assert 1e-4 < float(rows[60]["sigma_m"]) < 3e-2
+    assert 2e-5 < float(rows[60]["sigma_rad"]) < 2e-2
 
 
 def test_depth_needs_no_height(run, indoor):

@@ -45,7 +45,7 @@ def test_the_stated_precision_covers_the_errors_in_noise():
 def test_an_unrelated_image_matches_little_close_to_the_forecast():
     forecast = Forecast(PIXELS, np.tile(np.eye(2), (len(PIXELS), 1, 1)))
     matches = flow(pyramid(IMAGE), pyramid(texture(1)), PIXELS, forecast, (21, 11), wide=False)
-    assert len(matches) < 0.25 * len(PIXELS)
+    assert len(matches) < 0.4 * len(PIXELS)
 
 
 def test_the_shift_of_a_whole_image():

@@ -4,12 +4,10 @@ import pytest
 import surface
 from ros_harness import deserialize_message, ros_type
 
-from gtm_core.settings import GROUPS
-
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("node", GROUPS)
+@pytest.mark.parametrize("node", ["planar_odom", "scan_registration", "panorama"])
 def test_topics_and_services_are_kept(ros, node):
     ros.start(
         node, "--ros-args", "--params-file", ROOT / f"test/released/v1/config/{node}.yaml", "--"

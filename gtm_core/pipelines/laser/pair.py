@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from gtm_core.estimators.distance_field import DistanceField
 from gtm_core.geometry import Array, adjoint, inverse, transform
 from gtm_core.pipelines.laser.outline import CELL, Outline
 from gtm_core.pipelines.laser.placing import THINNED, THRESHOLD, Placement, place, thinned
 from gtm_core.pipelines.lidar.icp import Alignment
 from gtm_core.pipelines.lidar.voxels import downsample
 
-_MOST_POINTS, _BOXES = 200, 400_000
+_MOST_POINTS, _BOXES = 200, 1_500_000
+_BORDER = 80  # cells, as a wide box is bounded only by what lies within the grid
 _WORST = 0.5  # of the largest loss
 
 
@@ -24,11 +26,12 @@ def align_flat(source: Array, target: Array, threshold: float) -> tuple[Alignmen
         np.zeros(len(points), int),
         threshold or max(THRESHOLD, 2 * outline.field.cell),
     )
-    placed = place(outline.field, area, points, layers, threshold, _WORST, _BOXES)
+    field = DistanceField.around(outline.points[:, :2], outline.field.cell, _BORDER)
+    placed = place(field, area, points, layers, threshold, _WORST, _BOXES)
     centre = transform(None, source.mean(axis=0))  # ICP turns the points about their origin
     start = centre if placed.pose is None else placed.pose @ centre
     aligned = outline.align(source - centre[:3, 3], start, 0.1)
-    if placed.pose is None:
+    if placed.pose is None and placed.certificate.certified:
         doubt = "too little of the clouds agrees"
     elif aligned.open_directions or not placed.unique:
         doubt = "the outlines leave the pose open, as another may fit about as well"
