@@ -48,12 +48,15 @@ def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options
 
 def jit(function: Function) -> Function:
     """Compile on first call, with IEEE arithmetic and without the GIL."""
-    return cast(Function, cached(numba.njit, function, nogil=True))
+    return cast(Function, cached(numba.njit, function, nogil=True, fastmath=False))
 
 
 def fast_jit(function: Function) -> Function:
     """Like `jit`, for loops that must vectorise. The input must be free of NaN."""
-    return cast(Function, cached(numba.njit, function, nogil=True, fastmath=FAST_MATH))
+    # Each caller reorders its own copy's sums anew. Of copies that are called, the linker keeps
+    # the first that it sees, so the run that compiles would round otherwise than later ones.
+    options = {"nogil": True, "fastmath": FAST_MATH, "forceinline": True}
+    return cast(Function, cached(numba.njit, function, **options))
 
 
 def inlined(function: Function) -> Function:

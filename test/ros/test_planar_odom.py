@@ -31,9 +31,8 @@ def test_gives_the_poses_of_the_command(ros, gtm, drive, tmp_path, mode):
     pictures = ros.listen("planar_odom/debug_image", "sensor_msgs/msg/Image")
     ros.play(drive, "planar_odom")
 
-    # Code that was just compiled rounds otherwise than the same code from numba's cache.
     assert np.allclose(
-        [pose_of(each) for each in odom], in_base(poses_in(tmp_path / "run")), atol=0.02
+        [pose_of(each) for each in odom], in_base(poses_in(tmp_path / "run")), atol=1e-6
     )
     assert [messages.stamp_of(each) for each in odom] == [i * 10**8 for i in range(24)]
     last, link = odom[-1], tf[-1].transforms[0]

@@ -28,5 +28,5 @@ def test_sensors_that_were_not_asked_for_are_only_offered(ros, gtm, indoor, tmp_
     gtm("odom", indoor, "--out", tmp_path / "run", "--pose-frame", "base")
     node, odom, _ = start(ros)
     ros.play(indoor, "planar_odom", "--mode=depth", AIDS[1])
-    assert np.allclose(pose_of(odom[-1]), poses_in(tmp_path / "run")[-1], atol=0.03)
+    assert np.allclose(pose_of(odom[-1]), poses_in(tmp_path / "run")[-1], atol=1e-6)
     assert node.output.count("also allows depth:=/depth, imu:=/imu") == 1
