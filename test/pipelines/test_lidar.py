@@ -186,6 +186,12 @@ def test_every_tenth_scan():
     assert_close(track(scans(POSES, step=10))[-1].pose, relative(POSES)[60], 0.05, 0.1)
 
 
+def test_clouds_that_come_minutes_apart(curve):
+    estimates = track([replace(each, stamp=each.stamp * 300) for each in curve[:13:4]])
+    assert [each.report.state for each in estimates[1:]] == [State.TRACKING] * 3
+    assert_close(estimates[-1].pose, relative(POSES[34:50])[12], 0.05, 0.1)
+
+
 def test_deskews_with_point_times():
     street, poses, frames = Street(), POSES[38:47], []
     for index, pose in enumerate(poses[:-1]):

@@ -34,7 +34,7 @@ class ScanOdometry(Odometry[Scan]):
         super().restart()
         self._trail: Trail | None = None
         self._spare: Trail | None = None
-        self._misses, self._reach = 0, 0.0
+        self._misses, self._reach, self._flat = 0, 0.0, False
 
     @property
     def points(self) -> Array:
@@ -51,11 +51,15 @@ class ScanOdometry(Odometry[Scan]):
         if reach < min(_COVER, _SHRUNK * self._reach):
             warn_throttled("the scanner sees nothing beyond %.1f m; is it covered?", reach)
             return Report(State.LOST), None
-        if self._trail is None or is_flat(self._trail.scan.points) != is_flat(scan.points):
-            self._trail, self._reach = self._begun(scan, guide), reach
+        flat = is_flat(scan.points)
+        if self._trail is None or flat != self._flat:
+            self._flat, self._reach = flat, reach
+            self._trail = self._begun(scan, guide)
             return Report(State.INITIALISING), None
 
-        recent = self._trail if scan.stamp - self._trail.scan.stamp < _LONGEST_GAP else None
+        # A surveyor's clouds come minutes apart. A flat scan is sought only a few metres around.
+        stale = (flat or self._misses) and scan.stamp - self._trail.scan.stamp >= _LONGEST_GAP
+        recent = None if stale else self._trail
         for trail in filter(None, (recent, self._spare if self._misses >= _PATIENCE else None)):
             travel = Travel.between(trail.scan, scan)
             if result := trail.follow(scan, guide):
@@ -69,7 +73,7 @@ class ScanOdometry(Odometry[Scan]):
         return Report(State.LOST), None
 
     def _begun(self, scan: Scan, guide: Guide) -> Trail:
-        if not is_flat(scan.points):
+        if not self._flat:
             return Trail(scan, CloudMatcher(scan.points, self._parameters), guide, self._twist)
         if abs(self.mount[2, 2]) < _UPRIGHT:
             raise InputError(
