@@ -52,6 +52,11 @@ class Frame:
     wheels: Reading | None = None
     gyro: Reading | None = None  # only its rotation counts
 
+    @property
+    def readings(self) -> "Frame":
+        """Without the sensor's data, which need not be kept."""
+        return Frame(stamp=self.stamp, wheels=self.wheels, gyro=self.gyro)
+
 
 @dataclass(frozen=True, kw_only=True)
 class CameraFrame(Frame):

@@ -19,15 +19,13 @@ from launch import LaunchContext
 @dataclass(frozen=True)
 class Inclusion:
     alone: bool  # whether the file itself was given to `ros2 launch`
-    passed: frozenset[str] | None  # the include's own arguments, if they are known
+    passed: frozenset[str]  # the include's own arguments
     before: dict[str, str]  # the parent's table
 
     @classmethod
     def find(cls, file_name: str) -> "Inclusion":
-        alone, frame = (
-            any(Path(word).name == file_name for word in sys.argv),
-            inspect.currentframe(),
-        )
+        alone = any(Path(word).name == file_name for word in sys.argv)
+        frame = inspect.currentframe()
         while frame := frame and frame.f_back:
             include, context = frame.f_locals.get("self"), frame.f_locals.get("context")
             if isinstance(include, IncludeLaunchDescription) and isinstance(context, LaunchContext):
@@ -36,13 +34,13 @@ class Inclusion:
                 names = (normalize_to_list_of_substitutions(n) for n, _ in include.launch_arguments)
                 passed = frozenset(perform_substitutions(context, name) for name in names)
                 return cls(alone, passed, dict(context.launch_configurations))
-        return cls(alone, None, {})
+        return cls(alone, frozenset(), {})
 
     def inherits(self, name: str) -> bool:
-        return not self.alone and name not in (self.passed or ())
+        return not self.alone and name not in self.passed
 
     def restore(self, context: LaunchContext) -> None:
-        for name in self.passed or ():
+        for name in self.passed:
             context.launch_configurations.pop(name, None)
             if name in self.before:
                 context.launch_configurations[name] = self.before[name]

@@ -19,7 +19,7 @@ from gtm_core.geometry import (
 from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.factors import Calibration
 from gtm_core.pipelines.pipeline import Estimate, FrameType, Motion, Pipeline, Report, State
-from gtm_core.pipelines.unseen import blind_step
+from gtm_core.pipelines.unseen import blind_sensor_step
 
 # No step is trusted beyond 0.1 mm and 0.001 degrees: a filter takes zero for certainty.
 _FLOOR = np.diag([1e-4] * 3 + [2e-5] * 3) ** 2
@@ -65,7 +65,7 @@ class Odometry(Pipeline[FrameType]):
     def _estimate(self, frame: FrameType) -> Estimate:
         self.T_base_sensor = frame.T_base_sensor
         report, step = self._track(frame)
-        now = Frame(stamp=frame.stamp, wheels=frame.wheels, gyro=frame.gyro)
+        now = frame.readings
         previous, self._previous = self._previous, now
         if self._posed is None and (report.state != State.LOST or now.wheels):
             self._posed = now
@@ -85,10 +85,8 @@ class Odometry(Pipeline[FrameType]):
         return self._move(now, report, self._blind(self._posed, now, self._twist))
 
     def _blind(self, start: Frame, end: Frame, twist: Array) -> Step:
-        travel, to_sensor = Travel.between(start, end), adjoint(inverse(self.mount))
-        motion, covariance = blind_step(travel, adjoint(self.mount) @ twist, self.calibration)
-        motion = inverse(self.mount) @ motion @ self.mount
-        return Step(motion, to_sensor @ covariance @ to_sensor.T, travel.seconds)
+        travel = Travel.between(start, end)
+        return Step(*blind_sensor_step(travel, twist, self.calibration, self.mount), travel.seconds)
 
     def _move(
         self, frame: Frame, report: Report, step: Step, missed: Step | None = None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtm_core.geometry import Array, log, transform
+from gtm_core.geometry import Array, adjoint, inverse, log, transform
 from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.factors import Calibration
 from gtm_core.pipelines.vehicle import coasting_spread
@@ -48,6 +48,15 @@ def blind_step(travel: Travel, twist: Array, calibration: Calibration) -> tuple[
     # The wheels' errors last. Bumps, which they do not feel, even out.
     widening = np.sqrt(_repeats(travel.seconds)) ** np.array([1, 1, 0, -1, -1, 1])
     return motion, covariance * np.outer(widening, widening)
+
+
+def blind_sensor_step(
+    travel: Travel, twist: Array, calibration: Calibration, mount: Array
+) -> tuple[Array, Array]:
+    """The same, with the twist and the results in the frame of a sensor."""
+    motion, covariance = blind_step(travel, adjoint(mount) @ twist, calibration)
+    to_sensor = adjoint(inverse(mount))
+    return inverse(mount) @ motion @ mount, to_sensor @ covariance @ to_sensor.T
 
 
 def _repeats(seconds: float) -> float:

@@ -8,7 +8,7 @@ from gtm_core.frames import Frame, Scan
 from gtm_core.geometry import Array, adjoint, exp, inverse, log
 from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.factors import Calibration
-from gtm_core.pipelines.unseen import blind_step
+from gtm_core.pipelines.unseen import blind_sensor_step
 from gtm_core.pipelines.vehicle import coasting_spread
 
 _CENTRED = 0.01  # seconds between the stamp and the middle of a sweep
@@ -46,7 +46,5 @@ class Guide:
 
     def narrowed(self, travel: Travel, covariance: Array) -> Array:
         """The covariance of a step whose open directions come from the wheels."""
-        wheels = blind_step(travel, np.zeros(6), self.calibration)[1]
-        to_sensor = adjoint(inverse(self.mount))
-        wheels = to_sensor @ wheels @ to_sensor.T
+        wheels = blind_sensor_step(travel, np.zeros(6), self.calibration, self.mount)[1]
         return covariance @ np.linalg.solve(covariance + wheels, wheels)
