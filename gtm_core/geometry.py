@@ -23,6 +23,13 @@ def rotation_from_vector(vector: ArrayLike) -> Array:
     return rotation_from_quaternion([scale * x, scale * y, scale * z, math.cos(angle / 2)])
 
 
+def levelling(up: Array) -> Array:
+    """A transform that turns this unit vector into z."""
+    across = np.cross(up, np.eye(3)[np.abs(up).argmin()])
+    across /= np.linalg.norm(across)
+    return transform([across, np.cross(up, across), up])
+
+
 def rotation_vector(rotation: Array) -> Array:
     quaternion = quaternion_from_rotation(rotation)
     sine = float(np.linalg.norm(quaternion[:3]))

@@ -5,6 +5,7 @@ from scipy.ndimage import distance_transform_edt, map_coordinates
 
 from gtm_core.estimators.distance_field import DistanceField
 from gtm_core.estimators.field_problem import field_problem
+from gtm_core.estimators.level_problem import level_problem, separable
 from gtm_core.estimators.linear import linear_problem
 from gtm_core.estimators.planar_problem import planar_problem, planar_terms
 from gtm_core.estimators.rigid_problem import rigid_problem, rigid_terms
@@ -37,6 +38,22 @@ def translation(random, count):
 
     terms = rigid_terms(source, target, threshold, form)
     return (lambda method: rigid_problem(terms, method)), residuals, threshold
+
+
+def level(random, count):
+    source, target, _ = simulations.rigid_matches(random, count, random.uniform(0, 0.8), level=True)
+    threshold = 10 ** random.uniform(-1, 0)
+
+    def residuals(v, separable=False):
+        c, s = np.cos(v[0]), np.sin(v[0])
+        return np.linalg.norm(source @ [[c, s, 0], [-s, c, 0], [0, 0, 1]] + v[1:] - target, axis=1)
+
+    problem = level_problem(source, target, threshold)
+    return (
+        (lambda method: separable(problem) if method == "direct" else problem),
+        residuals,
+        threshold,
+    )
 
 
 def rotation(random, count):
@@ -103,5 +120,6 @@ KINDS = {
     "rotation": rotation,
     "planar": planar,
     "translation": translation,
+    "level": level,
 }
 ENCLOSED = KINDS | {"field": field}

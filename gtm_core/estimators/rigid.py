@@ -1,7 +1,6 @@
 """The rigid transform between matched 3-D points, with no initial guess."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gtm_core.errors import InputError
-from gtm_core.estimators.alignment import graduated_pose, grown_pose, squared_errors
+from gtm_core.estimators.alignment import graduated_pose, squared_errors
+from gtm_core.estimators.candidate import Candidate
 from gtm_core.estimators.length_agreement import agreeing_core, agreeing_matches
+from gtm_core.estimators.level import MARGIN, level_candidates
 from gtm_core.estimators.matches import spread_mask, usable_matches
 from gtm_core.estimators.rigid_problem import Residual, rigid_problem, rigid_residuals, rigid_terms
 from gtm_core.geometry import Array, apply
@@ -35,15 +36,6 @@ class RigidTransform:
     searched: Array  # the mask of the matches that the certificate speaks of
 
 
-@dataclass(frozen=True)
-class Candidate:
-    pose: Array
-    inliers: Array
-    gain: float  # how far the truncated 6-DoF loss lies below its ceiling, in thresholds
-    certificate: Certificate
-    searched: Array  # indices
-
-
 def estimate_rigid_transform(
     source: ArrayLike,
     target: ArrayLike,
@@ -54,25 +46,33 @@ def estimate_rigid_transform(
     method: Method = "certified",
     time_limit: float | None = TIME_LIMIT,
     tolerance: float = TOLERANCE,
+    level: bool = False,
 ) -> RigidTransform:
     """The transform between N x 3 matched points; `threshold` is in their unit.
 
     `prune` searches only the 300 or so matches that agree best on their mutual distances.
     `residual="printed"` is the paper's, which is truncated at the threshold's square.
+    `level` says that z is up in both sets. All matches are then searched, by their whole distance.
     """
     check_options(threshold, method)
     if residual not in ("normalised", "printed"):
         raise InputError(f"residual must be 'normalised' or 'printed', not {residual!r}")
+    if level and residual == "printed":
+        raise InputError("residual='printed' is for the translation search; leave it out, or level")
     first, second, usable = usable_matches(source, target, width=3, at_least=3)
     limits = Limits(time_limit, tolerance)
-    best, *rivals = rigid_candidates(first, second, threshold, method, limits, residual, prune)
+    best, *rivals = (
+        level_candidates(first, second, threshold, method, limits)
+        if level
+        else rigid_candidates(first, second, threshold, method, limits, residual, prune)
+    )
     searched = np.isin(np.arange(len(first)), best.searched)
     return RigidTransform(
         best.pose[:3, :3],
         best.pose[:3, 3],
         spread_mask(best.inliers, usable),
         best.certificate,
-        _reliable(best, rivals, first, second, threshold),
+        _reliable(best, rivals, first, second, threshold) and (not level or best.margin >= MARGIN),
         spread_mask(searched, usable),
     )
 
@@ -110,7 +110,6 @@ def _optima(
     residual: Residual,
 ) -> Iterator[Candidate]:
     """Search, set aside the matches that the optimum explains, and search again."""
-    started = time.perf_counter()
     # Ranges from a point amid the matches pin the translation down best, and lose no precision.
     middles = [
         np.median(each[pool], axis=0) * (residual == "normalised") for each in (source, target)
@@ -126,17 +125,13 @@ def _optima(
         core = fitting[agreeing_core(source[fitting], target[fitting], threshold)]
         core = core if len(core) >= 3 else fitting
         pose = graduated_pose(source[core], target[core], threshold)
-        pose = grown_pose(pose, source, target, threshold)
-        distances = np.sqrt(squared_errors(pose, source, target)) / threshold
-        gain = float(np.maximum(1 - distances, 0).sum())
-        yield Candidate(pose, distances < 1, gain, certificate, pool)
+        candidate = Candidate.grown(pose, (source, target), threshold, certificate, pool)
+        yield candidate
 
-        pool = np.setdiff1d(pool[distances[pool] >= 2], core)
-        left = None if limits.seconds is None else limits.seconds - (time.perf_counter() - started)
-        if len(pool) < 5 or (left is not None and left <= 0):
+        pool = np.setdiff1d(pool[candidate.distances[pool] >= 2], core)
+        limits = replace(limits.after(certificate), nodes=min(limits.nodes, _LATER_NODES))
+        if len(pool) < 5 or limits.seconds == 0:
             return
-        limits = replace(limits, seconds=left, nodes=min(limits.nodes, _LATER_NODES))
-        started = time.perf_counter()
 
 
 def _reliable(

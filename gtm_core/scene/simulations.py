@@ -39,10 +39,15 @@ def planar_matches(
 
 
 def rigid_matches(
-    random: np.random.Generator, count: int = 1000, outliers: float = 0.9, noise: float = 0.02
+    random: np.random.Generator,
+    count: int = 1000,
+    outliers: float = 0.9,
+    noise: float = 0.02,
+    level: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Points at ranges of 4 to 8 m, their matches, and `T_target_source`. Outliers come first."""
-    motion = transform(rotation_from_quaternion(random.normal(size=4)), random.uniform(0, 1, 3))
+    quaternion = random.normal(size=4) * ((0, 0, 1, 1) if level else 1)
+    motion = transform(rotation_from_quaternion(quaternion), random.uniform(0, 1, 3))
     source, wrong = _shell(random, count), round(count * outliers)
     target = np.vstack([_shell(random, wrong), apply(motion, source[wrong:])])
     return source, target + random.normal(0, noise, (count, 3)), motion

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -57,6 +57,11 @@ class Limits:
             raise InputError(f"time_limit must be seconds or None, not {self.seconds!r}")
         if not 0 < self.tolerance < math.inf:
             raise InputError(f"tolerance must be positive, not {self.tolerance!r}")
+
+    def after(self, done: Certificate) -> "Limits":
+        """For a further search, which gets what is left."""
+        left = None if self.seconds is None else max(self.seconds - done.seconds, 0.0)
+        return replace(self, seconds=left, nodes=self.nodes - done.nodes)
 
 
 def check_options(threshold: float, method: str) -> None:

@@ -55,6 +55,19 @@ def test_indoor_matches_on_planes(seed):
     assert_close(pose_of(estimate_rigid_transform(source, target, threshold=0.1)), motion, 0.05, 1)
 
 
+@pytest.mark.parametrize("method", ["certified", "direct"])
+def test_the_level_search_takes_all_matches(method):
+    count, share = (3000, 0.99) if method == "certified" else (60, 0.5)
+    source, target, motion = rigid_matches(np.random.default_rng(0), count, share, level=True)
+    tilt = exp(np.array([0, 0, 0, 0.005, -0.005, 0]))
+    result = estimate_rigid_transform(
+        source, apply(tilt, target), threshold=0.15, level=True, method=method
+    )
+    assert_close(pose_of(result), tilt @ motion, 0.03, 0.2)
+    assert (result.reliable, result.searched.all()) == (True, True)
+    assert result.certificate.certified == (method == "certified")
+
+
 def test_a_larger_mirror_image_does_not_win():
     source, target, motion = rigid_matches(np.random.default_rng(1), 280, 0.85)
     target[:80] = source[:80] * (1, 1, -1)  # these keep all lengths and ranges, too
@@ -92,8 +105,9 @@ DEGENERATE = {
 
 
 @pytest.mark.parametrize("name", DEGENERATE)
-def test_degenerate_input_is_not_trusted(name):
-    result = estimate_rigid_transform(*DEGENERATE[name], threshold=0.1)
+@pytest.mark.parametrize("level", [False, True])
+def test_degenerate_input_is_not_trusted(name, level):
+    result = estimate_rigid_transform(*DEGENERATE[name], threshold=0.1, level=level, time_limit=1)
     assert np.isfinite(pose_of(result)).all()
     assert not result.reliable
 
