@@ -25,10 +25,10 @@ class DistanceField:
         return cls(table, np.asarray(origin, float), float(cell))
 
     @classmethod
-    def around(cls, points: Array, cell: float, border: int = 1) -> "DistanceField":
-        origin = points.min(axis=0) - border * cell
+    def around(cls, points: Array, cell: float) -> "DistanceField":
+        origin = points.min(axis=0) - cell
         x, y = np.rint((points - origin) / cell).astype(int).T
-        mask = np.zeros((y.max() + border + 1, x.max() + border + 1), bool)
+        mask = np.zeros((y.max() + 2, x.max() + 2), bool)
         mask[y, x] = True
         return cls.of([mask], origin, cell)
 

@@ -102,22 +102,19 @@ def _enclose_roughly(
     out: Array,
     table: Array,
 ) -> None:
-    """By the nearest cell, which is as close to the true distance. It leaves out the way beyond
-    the grid, and so stands in for a residual that is no smaller.
-    """
-    per_cell, (_, height, width), count = 1 / terms[_CELL, 0], table.shape, terms.shape[1]
-    values, flat = out[0, VALUE], table.reshape(-1)
+    """By the nearest cell, which is as close to the true distance."""
+    cell, (_, height, width), count = terms[_CELL, 0], table.shape, terms.shape[1]
+    values, beyond, flat, per_cell = out[0, VALUE], out[0, LOW], table.reshape(-1), 1 / cell
     for i in range(count):
         u = (cosine * terms[0, i] - sine * terms[1, i] + tx) * per_cell
         v = (sine * terms[0, i] + cosine * terms[1, i] + ty) * per_cell
-        column, row = (
-            np.rint(min(max(u, 0.0), width - 1.0)),
-            np.rint(min(max(v, 0.0), height - 1.0)),
-        )
-        values[i] = (terms[_LAYER, i] * height + row) * width + column
+        p, q = min(max(u, 0.0), width - 1.0), min(max(v, 0.0), height - 1.0)
+        values[i] = (terms[_LAYER, i] * height + np.rint(q)) * width + np.rint(p)
+        beyond[i] = ((u - p) ** 2 + (v - q) ** 2) * cell * cell
     for i in range(count):
         values[i] = flat[np.uint32(values[i])]
     for i in range(count):
+        values[i] = math.sqrt(values[i] ** 2 + beyond[i])
         slack = _STORED * (straight + terms[_RANGE, i] * chord)
         out[0, LOW, i], out[0, HIGH, i] = max(values[i] - slack, 0.0), values[i] + slack
         out[0, REMAINDER, i] = slack

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtm_core.estimators.distance_field import DistanceField
 from gtm_core.geometry import Array, adjoint, inverse, transform
 from gtm_core.pipelines.laser.outline import CELL, Outline
 from gtm_core.pipelines.laser.placing import THINNED, THRESHOLD, Placement, place, thinned
@@ -12,7 +11,6 @@ from gtm_core.pipelines.lidar.icp import Alignment
 from gtm_core.pipelines.lidar.voxels import downsample
 
 _MOST_POINTS, _BOXES = 200, 1_500_000
-_BORDER = 80  # cells, as a wide box is bounded only by what lies within the grid
 _WORST = 0.5  # of the largest loss
 
 
@@ -22,12 +20,9 @@ def align_flat(source: Array, target: Array, threshold: float) -> tuple[Alignmen
     source, outline = downsample(source * level, CELL), Outline(downsample(target * level, CELL))
     points = source[thinned(source, THINNED, _MOST_POINTS), :2]
     area = np.column_stack([outline.points.min(axis=0), outline.points.max(axis=0)])[:2]
-    layers, threshold = (
-        np.zeros(len(points), int),
-        threshold or max(THRESHOLD, 2 * outline.field.cell),
-    )
-    field = DistanceField.around(outline.points[:, :2], outline.field.cell, _BORDER)
-    placed = place(field, area, points, layers, threshold, _WORST, _BOXES)
+    threshold = threshold or max(THRESHOLD, 2 * outline.field.cell)
+    layers = np.zeros(len(points), int)
+    placed = place(outline.field, area, points, layers, threshold, _WORST, _BOXES)
     centre = transform(None, source.mean(axis=0))  # ICP turns the points about their origin
     start = centre if placed.pose is None else placed.pose @ centre
     aligned = outline.align(source - centre[:3, 3], start, 0.1)
