@@ -10,14 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
+_IDENTITY = np.eye(4)
+_SMALL_ANGLE = 1e-4  # below which the weights of a screw no longer change
 
 
 def skew(v: Array) -> Array:
-    return np.array([[0.0, -v[2], v[1]], [v[2], 0.0, -v[0]], [-v[1], v[0], 0.0]])
+    x, y, z = v
+    return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
 
 
 def rotation_from_vector(vector: ArrayLike) -> Array:
-    x, y, z = np.asarray(vector, dtype=float)
+    x, y, z = np.asarray(vector, dtype=float).tolist()
     angle = math.sqrt(x * x + y * y + z * z)
     scale = math.sin(angle / 2) / angle if angle else 0.5
     return rotation_from_quaternion([scale * x, scale * y, scale * z, math.cos(angle / 2)])
@@ -31,35 +34,44 @@ def levelling(up: Array) -> Array:
 
 
 def rotation_vector(rotation: Array) -> Array:
-    quaternion = quaternion_from_rotation(rotation)
-    sine = float(np.linalg.norm(quaternion[:3]))
-    return quaternion[:3] * (2 * math.atan2(sine, quaternion[3]) / sine if sine else 2.0)
+    x, y, z, w = quaternion_from_rotation(rotation).tolist()
+    sine = math.hypot(x, y, z)
+    return np.array([x, y, z]) * (2 * math.atan2(sine, w) / sine if sine else 2.0)
 
 
 def rotation_angle(rotation: Array) -> float:
-    return float(np.linalg.norm(rotation_vector(rotation)))
+    return math.hypot(*rotation_vector(rotation))
 
 
 # SciPy has these two, but importing it would add half a second to every command and node.
+# They run dozens of times a frame, and plain floats are several times as fast as small arrays.
 def rotation_from_quaternion(xyzw: ArrayLike) -> Array:
-    quaternion = np.asarray(xyzw, dtype=float)
-    cross = skew(quaternion[:3])
-    return np.eye(3) + 2 * (quaternion[3] * cross + cross @ cross) / (quaternion @ quaternion)
+    x, y, z, w = np.asarray(xyzw, dtype=float).tolist()
+    s = 2 / (x * x + y * y + z * z + w * w or math.nan)
+    return np.array(
+        [
+            [1 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w)],
+            [s * (x * y + z * w), 1 - s * (x * x + z * z), s * (y * z - x * w)],
+            [s * (x * z - y * w), s * (y * z + x * w), 1 - s * (x * x + y * y)],
+        ]
+    )
 
 
 def quaternion_from_rotation(rotation: Array) -> Array:
     """The unit quaternion (x, y, z, w), with w >= 0."""
-    trace = np.trace(rotation)
-    outer = np.empty((4, 4))  # 4 q q^T, whose largest row is the best conditioned
-    outer[:3, :3] = rotation + rotation.T + (1 - trace) * np.eye(3)
-    outer[3, :3] = outer[:3, 3] = (rotation - rotation.T)[(2, 0, 1), (1, 2, 0)]
-    outer[3, 3] = 1 + trace
-    row = outer[np.argmax(outer.diagonal())]
-    return row / math.copysign(np.linalg.norm(row), row[3])
+    (a, b, c), (d, e, f), (g, h, i) = rotation.tolist()
+    outer = (  # 4 q q^T, whose largest row is the best conditioned
+        (1 + a - e - i, b + d, c + g, h - f),
+        (b + d, 1 - a + e - i, f + h, c - g),
+        (c + g, f + h, 1 - a - e + i, d - b),
+        (h - f, c - g, d - b, 1 + a + e + i),
+    )
+    row = outer[max(range(4), key=lambda k: outer[k][k])]
+    return np.array(row) / math.copysign(math.hypot(*row), row[3])
 
 
 def transform(rotation: ArrayLike | None = None, translation: ArrayLike = (0, 0, 0)) -> Array:
-    matrix = np.eye(4)
+    matrix = _IDENTITY.copy()
     if rotation is not None:
         matrix[:3, :3] = rotation
     matrix[:3, 3] = translation
@@ -88,22 +100,24 @@ def adjoint(matrix: Array) -> Array:
     return result
 
 
-def _screw_matrix(turn: Array) -> Array:
-    angle, cross = float(np.linalg.norm(turn)), skew(turn)
-    if angle < 1e-4:
-        return np.eye(3) + cross / 2 + cross @ cross / 6
-    first, second = (1 - math.cos(angle)) / angle**2, (angle - math.sin(angle)) / angle**3
-    return np.eye(3) + first * cross + second * cross @ cross
+def _screwed(shift: Array, turn: Array, once: float, twice: float) -> Array:
+    cross = skew(turn)
+    across = cross @ shift
+    return shift + once * across + twice * (cross @ across)
 
 
 def exp(twist: Array) -> Array:
     """The transform reached by following a constant twist for unit time."""
-    return transform(rotation_from_vector(twist[3:]), _screw_matrix(twist[3:]) @ twist[:3])
+    angle = max(math.hypot(*twist[3:]), _SMALL_ANGLE)
+    weights = 2 * (math.sin(angle / 2) / angle) ** 2, (angle - math.sin(angle)) / angle**3
+    return transform(rotation_from_vector(twist[3:]), _screwed(twist[:3], twist[3:], *weights))
 
 
 def log(matrix: Array) -> Array:
     turn = rotation_vector(matrix[:3, :3])
-    return np.concatenate([np.linalg.solve(_screw_matrix(turn), matrix[:3, 3]), turn])
+    angle = max(math.hypot(*turn), _SMALL_ANGLE)
+    twice = (1 - angle / 2 / math.tan(angle / 2)) / angle**2
+    return np.concatenate([_screwed(matrix[:3, 3], turn, -0.5, twice), turn])
 
 
 def displacement(motion: Array, distance: float) -> float:
