@@ -9,6 +9,8 @@
     threshold: 0.0
     # Keypoints and descriptors; fpfh is the paper's, and needs Open3D. (one of histograms, fpfh)
     front_end: "histograms"
+    # The clouds have z up, to within a degree or two.
+    level: false
     # Hold poses in the plane: no height, pitch or roll.
     planar: false
     # always: GTM on every scan. on_demand: only at the start, after a gap, or in doubt. (one of
@@ -36,7 +38,7 @@
     qos: "auto"
     # Length of the input queues. (from 1 to 1000)
     qos_depth: 5
-    # A Nav2 map.yaml. Empty: the map topic.
+    # A Nav2 map.yaml, or a cloud. Empty: the map topic.
     map_file: ""
     # The frame of map_file.
     map_frame: "map"

@@ -9,6 +9,8 @@
     threshold: 0.0
     # Keypoints and descriptors; fpfh is the paper's, and needs Open3D. (one of histograms, fpfh)
     front_end: "histograms"
+    # The clouds have z up, to within a degree or two.
+    level: false
     # Hold poses in the plane: no height, pitch or roll.
     planar: false
     # always: GTM on every scan. on_demand: only at the start, after a gap, or in doubt. (one of

@@ -112,6 +112,7 @@ class RegistrationParameters(SearchParameters):
         "Keypoints and descriptors; fpfh is the paper's, and needs Open3D.",
         choices=("histograms", "fpfh"),
     )
+    level: bool = parameter(False, "The clouds have z up, to within a degree or two.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -155,7 +156,7 @@ class InputParameters(Parameters):
 
 @dataclass(frozen=True)
 class LocateNodeParameters(InputParameters):
-    map_file: str = parameter("", "A Nav2 map.yaml. Empty: the map topic.")
+    map_file: str = parameter("", "A Nav2 map.yaml, or a cloud. Empty: the map topic.")
     map_frame: str = parameter("map", "The frame of map_file.")
 
 

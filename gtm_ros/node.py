@@ -63,7 +63,7 @@ class PipelineNode(Node, ABC):
         self._unasked = [role for role in ON_REQUEST[kind] if not self._is_wanted(role)]
         self.roles = tuple(role for role in ROLES[kind] if role not in self._unasked)
         self.paused, self.pipeline_lock = False, threading.Lock()
-        self.restart_wanted, self._background = threading.Event(), ThreadPoolExecutor(1)
+        self.restart_wanted, self.background = threading.Event(), ThreadPoolExecutor(1)
         self._status = self.create_publisher(Status, "~/status", 10)
         self.add_on_set_parameters_callback(self._on_parameters)
 
@@ -114,7 +114,7 @@ class PipelineNode(Node, ABC):
 
         async def respond(request: Any, response: Any) -> Any:
             done = Future(executor=self.executor)
-            job = self._background.submit(work, request, response)
+            job = self.background.submit(work, request, response)
             job.add_done_callback(lambda _: done.set_result(None))
             await done
             if error := job.exception():

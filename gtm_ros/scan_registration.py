@@ -9,9 +9,11 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array, apply
 from gtm_core.io.files import reading
 from gtm_core.io.formats.points import points_and_times
+from gtm_core.io.messages import frame_name
 from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.inputs import Capture, ScanInput
 from gtm_core.log import logger
+from gtm_core.pipelines.lidar.contest import Levels
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import Estimate, Report, State
@@ -63,9 +65,8 @@ class ScanRegistrationNode(OdometryNode):
     def _register(self, request: Register.Request, response: Register.Response) -> None:
         try:
             parameters = replace(self._lidar, voxel=request.voxel)
-            result = register(
-                _points("source", request.source), _points("target", request.target), parameters
-            )
+            clouds = _points("source", request.source), _points("target", request.target)
+            result = register(*clouds, parameters, self._levels(request))
         except InputError as error:
             response.message, response.pose.covariance = str(error), _NO_IDEA.ravel()
             response.status = to_status(request.source.header, Report(State.SKIPPED), 0.0)
@@ -77,6 +78,14 @@ class ScanRegistrationNode(OdometryNode):
         state = State.TRACKING if result.reliable else State.LOST
         report = Report(state, result.matches, result.inliers, result.certificate)
         response.status = to_status(request.source.header, report, result.seconds)
+
+    def _levels(self, request: Register.Request) -> Levels | None:
+        """Up is the base's, for clouds in frames that are mounted on it."""
+        source, target = (
+            self.sensor.mount_of(frame_name(cloud.header.frame_id))
+            for cloud in (request.source, request.target)
+        )
+        return None if source is None or target is None else (source, target)
 
 
 def _points(name: str, cloud: PointCloud2) -> Array:

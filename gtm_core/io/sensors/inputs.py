@@ -90,6 +90,10 @@ class SensorInput(ABC, Generic[FrameType]):
         now = self._readings(stamp, latest.base)
         return [replace(latest, stamp=stamp, wheels=now.wheels, gyro=now.gyro)] * bool(now.wheels)
 
+    def mount_of(self, sensor: str) -> Array | None:
+        """In `base_frame`."""
+        return self._mount_from_tf(sensor) if self.given_mount is None else self.given_mount
+
     def flush(self) -> list[Capture]:
         """At the end of the input: the captures still waiting for a part."""
         return []
@@ -103,7 +107,7 @@ class SensorInput(ABC, Generic[FrameType]):
     def _capture(self, message: Message, parts: dict[str, Message], problem: str = "") -> Capture:
         sensor, stamp = frame_name(message.header.frame_id), stamp_of(message)
         base = self.tree.footing(self.base_frame)
-        mount = self._mount_from_tf(sensor) if self.given_mount is None else self.given_mount
+        mount = self.mount_of(sensor)
         now = self._readings(stamp, base)
         self._silence.heard(stamp, self._wheel_stamp())
         self._latest = Capture(stamp, sensor, self._on(base, mount), base=base)

@@ -3,23 +3,21 @@
 import numpy as np
 
 from gtm_core.geometry import Array, displacement, inverse, orthonormalised
+from gtm_core.pipelines.lidar.cloud import Cloud
+from gtm_core.pipelines.lidar.contest import Contest, Verdict
+from gtm_core.pipelines.lidar.evidence import agreement
 from gtm_core.pipelines.lidar.icp import Alignment, align
 from gtm_core.pipelines.lidar.local_map import LocalMap
 from gtm_core.pipelines.lidar.outlook import Located, Outlook
-from gtm_core.pipelines.lidar.registration import (
-    NO_COUNTS,
-    Cloud,
-    agreement,
-    at_most,
-    doubt_about,
-    hypotheses,
-)
-from gtm_core.pipelines.lidar.voxels import choose_voxel, downsample
+from gtm_core.pipelines.lidar.searching import ways_to_search
+from gtm_core.pipelines.lidar.voxels import at_most, choose_voxel, downsample
 from gtm_core.settings import LidarParameters
 
 _VOXELS, _KEYPOINTS, _ICP_POINTS = 2500, 900, 4000
+_BOXES = 50_000
 _FINE = 0.35  # the map's voxel, as a share of the search's
 _LEAST_FITTING, _LEAST_AGREEMENT = 0.35, 0.35
+_STILL_SEEN = 0.05  # of the earlier scan, as one bare wall fits on any of its walls
 _FACED = 0.04  # the share of the surface that must face a direction, for it to be judged
 _ONE_PLANE = 3  # open directions
 _STILL = 0.03  # voxels per second
@@ -41,11 +39,10 @@ class CloudMatcher:
             tracked = self._refine(outlook, outlook.pose, 1.5)
             if self._voxels(outlook.pose, tracked.pose) < 0.5 and self._fits_as_before(tracked):
                 return Located(tracked)
-        found = hypotheses(self._latest, self._earlier, self._parameters)
-        searched, sure = None, not doubt_about(found, self._voxel, self._latest.surface.points)
-        counts = found[0].counts if found else NO_COUNTS
-        if found:
-            searched = self._refine(outlook, outlook.T_map_earlier @ found[0].alignment.pose, 0.5)
+        verdict, searched = self._search(outlook), None
+        sure, counts = not verdict.doubt, verdict.counts
+        if verdict.best:
+            searched = self._refine(outlook, outlook.T_map_earlier @ verdict.best.pose, 0.5)
             if sure and self._fits_as_before(searched) and not searched.open_directions:
                 return Located(searched, *counts)
         # Where the search cannot tell, as in a corridor, the prediction is the better guide.
@@ -67,6 +64,13 @@ class CloudMatcher:
             self._set_voxel(float(np.clip(wanted, self._voxel / 1.3, self._voxel * 1.3)))
             self._earlier = self._cloud_of(points)
 
+    def _search(self, outlook: Outlook) -> Verdict:
+        contest = Contest(self._latest, self._earlier, self._parameters, _BOXES)
+        for way in ways_to_search(self._parameters, outlook.levels):
+            if (verdict := contest.search(self._latest, self._earlier, way)).settled:
+                break
+        return verdict
+
     def _set_voxel(self, voxel: float) -> None:
         self._voxel, self.spacing = voxel, 0.4 * _FINE * voxel
         self.scene, self.still = _RANGE * voxel, _STILL * voxel
@@ -78,8 +82,12 @@ class CloudMatcher:
     def _agrees(self, outlook: Outlook, aligned: Alignment) -> bool:
         """Any two places share their ground, so the surfaces that face other ways must fit too."""
         motion = inverse(outlook.T_map_earlier) @ aligned.pose
-        share = agreement(self._latest.surface, self._earlier.surface, motion, _FACED)
-        return aligned.fitting > _LEAST_FITTING and share > _LEAST_AGREEMENT
+        latest, earlier = self._latest.surface, self._earlier.surface
+        return (
+            aligned.fitting > _LEAST_FITTING
+            and agreement(latest, earlier, motion, _FACED) > _LEAST_AGREEMENT
+            and agreement(earlier, latest, inverse(motion), _FACED) > _STILL_SEEN
+        )
 
     def _refine(self, outlook: Outlook, pose: Array, reach: float) -> Alignment:
         """ICP against the map. A better pose gives a better twist to straighten the scan with."""
@@ -100,4 +108,4 @@ class CloudMatcher:
         return displacement(inverse(first) @ second, self.scene) / self._voxel
 
     def _cloud_of(self, points: Array) -> Cloud:
-        return Cloud(points, self._voxel, _KEYPOINTS, self._parameters.front_end)
+        return Cloud(points, self._voxel, _KEYPOINTS)

@@ -17,8 +17,9 @@ from gtm_core.pipelines.lidar.voxels import Grid, build_grid, within
 
 _RADIUS = 7.0  # voxels
 _SHELLS, _BINS = 4, 5
-_CHUNK = 128
-_MOST_DESCRIBED = 20_000
+_CHUNK, _PARTNERS = 128, 3
+_MOST_DESCRIBED = 200_000
+_UNEQUAL = 2  # times the keypoints, from which most of a cloud's cannot be in the other
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,22 @@ def _histograms(grid: Grid, normals: Array, keys: Array, radius: float) -> tuple
 
 
 def match(source: Features, target: Features, best: int = 1) -> tuple[Array, Array]:
-    """The matched points: each keypoint of either cloud with its `best` nearest in the other."""
+    """The matched points: each keypoint of either cloud with its `best` nearest in the other.
+
+    Of clouds that differ much in size, only the smaller's keypoints are matched. Each gets several
+    partners, so that a place which occurs twice in a map shows twice in the matches.
+    """
     if not len(source.points) or not len(target.points):
         return np.zeros((0, 3)), np.zeros((0, 3))
-    forward, backward = _nearest(source, target, best), _nearest(target, source, best)
-    count = len(target.points)
-    codes = np.union1d(forward[0] * count + forward[1], backward[1] * count + backward[0])
+    count, codes = len(target.points), np.zeros(0, int)
+    if not count / _UNEQUAL <= len(source.points) <= _UNEQUAL * count:
+        best = max(best, _PARTNERS)
+    if len(source.points) <= _UNEQUAL * count:
+        own, other = _nearest(source, target, best)
+        codes = np.union1d(codes, own * count + other)
+    if count <= _UNEQUAL * len(source.points):
+        own, other = _nearest(target, source, best)
+        codes = np.union1d(codes, other * count + own)
     return source.points[codes // count], target.points[codes % count]
 
 

@@ -12,6 +12,7 @@ _OPTIMISM = 1.3  # neighbouring points err alike, so the fit overrates itself by
 _FACING = 0.65  # the cosine between a patch's normal and its motion, for it to hold a direction
 _HOLDERS = 0.011  # the share of the points that must do so
 _FEW = 30
+_FIRM = 1e4  # times the weight of all points
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,13 @@ class Alignment:
     open_directions: int  # that the surfaces do not fix, and that keep their starting value
 
 
-def align(points: Array, target: Surface, pose: Array, reach: float, steps: int = 15) -> Alignment:
-    """Refine `T_target_source`. `reach` is how far off it may be at first, in the cloud's unit."""
+def align(
+    points: Array, target: Surface, pose: Array, reach: float, steps: int = 15, tilt: bool = True
+) -> Alignment:
+    """Refine `T_target_source`. `reach` is how far off it may be at first, in the cloud's unit.
+
+    Without `tilt` it turns only about the target's z.
+    """
     voxel, centre = target.voxel, points.mean(axis=0)
     levers, width = points - centre, reach
     scatter = levers.T @ levers / len(points) + voxel**2 * np.eye(3)
@@ -52,9 +58,11 @@ def align(points: Array, target: Surface, pose: Array, reach: float, steps: int 
         close = np.abs(errors) < width + _ON_SURFACE * voxel
         held, free = _directions(jacobian[close], levers[paired[close]], to_turn)
         reduced = jacobian @ held
-        covariance = np.linalg.inv(
-            reduced.T * weights @ reduced + np.eye(held.shape[1]) / radius**2
-        )
+        information = reduced.T * weights @ reduced + np.eye(held.shape[1]) / radius**2
+        if not tilt:
+            tilts = pose[:2, :3] @ to_turn @ held[3:] * radius
+            information += _FIRM * weights.sum() * tilts.T @ tilts
+        covariance = np.linalg.inv(information)
         step = -held @ covariance @ (reduced.T @ (weights * errors))
         pose = pose @ exp(to_source @ step)
         size, narrowest = float(np.linalg.norm(step)), 2 * _NOISE * voxel

@@ -11,9 +11,10 @@ from gtm_core.pipelines.laser import matcher as flat_matcher
 from gtm_core.pipelines.laser.outline import is_flat
 from gtm_core.pipelines.lidar.cloud_matcher import CloudMatcher
 from gtm_core.pipelines.lidar.guide import Guide
-from gtm_core.pipelines.lidar.registration import at_most, warm_up
+from gtm_core.pipelines.lidar.registration import warm_up
 from gtm_core.pipelines.lidar.sweep import in_range
 from gtm_core.pipelines.lidar.trail import Trail
+from gtm_core.pipelines.lidar.voxels import at_most
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
 from gtm_core.settings import LidarParameters

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from gtm_core.geometry import Array, inverse, log
+from gtm_core.pipelines.lidar.contest import Levels
 from gtm_core.pipelines.lidar.icp import Alignment
 from gtm_core.pipelines.lidar.sweep import Sweep
 from gtm_core.search.engine import Certificate
@@ -21,6 +22,7 @@ class Outlook:
     period: float  # the same for the step before; zero if this is the first
     surge: Array  # by which the twist during the sweep exceeds that since the earlier one
     rolled: bool  # whether the wheels have had a say
+    levels: Levels | None  # of this sweep and the earlier one, if the mount or a gyro gives them
 
     def twist_at(self, pose: Array) -> Array:
         """The twist during the sweep, if the scan lies here."""

@@ -3,8 +3,18 @@
 import numpy as np
 
 from gtm_core.frames import SECOND, Scan
-from gtm_core.geometry import Array, apply, displacement, exp, inverse, log, orthonormalised
+from gtm_core.geometry import (
+    Array,
+    apply,
+    displacement,
+    exp,
+    inverse,
+    log,
+    orthonormalised,
+    transform,
+)
 from gtm_core.pipelines.dead_reckoning import Travel
+from gtm_core.pipelines.lidar.contest import Levels
 from gtm_core.pipelines.lidar.guide import Guide
 from gtm_core.pipelines.lidar.outlook import Matcher, Outlook
 from gtm_core.pipelines.lidar.sweep import Sweep
@@ -68,9 +78,19 @@ class Trail:
         measured = guide.sweep_twist(scan, sweep.lag, self._twist)
         step = step @ exp((self._twist if measured is None else measured) * sweep.lag)
         surge = np.zeros(6) if measured is None else measured - log(step) / seconds
-        rolled = Travel.between(earlier, scan).wheels is not None
-        pose = self._pose @ step
-        return Outlook(sweep, self._sweep, self._pose, pose, seconds, self._period, surge, rolled)
+        travel, pose = Travel.between(earlier, scan), self._pose @ step
+        rolled, levels = travel.wheels is not None, _levels(scan, travel, step)
+        return Outlook(
+            sweep, self._sweep, self._pose, pose, seconds, self._period, surge, rolled, levels
+        )
+
+
+def _levels(scan: Scan, travel: Travel, step: Array) -> Levels | None:
+    """Up is the base's at the earlier scan. A gyro knows how far the base has tilted since."""
+    if scan.T_base_sensor is None and travel.gyro is None:
+        return None
+    level = transform(None if scan.T_base_sensor is None else scan.T_base_sensor[:3, :3])
+    return level if travel.gyro is None else level @ transform(step[:3, :3]), level
 
 
 def _bending(change: Array, scan: Scan) -> Array:

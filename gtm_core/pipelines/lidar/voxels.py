@@ -70,6 +70,10 @@ def downsample(points: Array, size: float) -> Array:
     return _means(points, *_cells(points, size)[:2])
 
 
+def at_most(points: Array, count: int) -> Array:
+    return points[:: -(-len(points) // count) or 1]
+
+
 def first_in_voxel(points: Array, size: float) -> Array:
     cells = _cells(points, size)[0]
     return np.flatnonzero(np.diff(np.maximum.accumulate(cells), prepend=-1))
@@ -88,6 +92,11 @@ def choose_voxel(points: Array, count: int) -> float:
         if 0.85 < excess < 1.15:
             break
     return size
+
+
+def spacing_of(points: Array) -> float:
+    """The finest voxel that leaves the cloud a surface."""
+    return choose_voxel(points, len(points)) / math.sqrt((len(points) // _SAMPLE) | 1)
 
 
 @jit
