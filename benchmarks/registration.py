@@ -1,25 +1,28 @@
 """Registration of raw clouds, beside KISS-Matcher and Open3D."""
 
 import functools
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import kiss_matcher
 import numpy as np
 import open3d
 from scipy.spatial.transform import Rotation
 
+from benchmarks.cloud_sets import Pair, PairSet, listed, pair_sets
 from benchmarks.report import Run, timed
-from gtm_core.geometry import Array, apply, inverse, rotation_angle, transform
-from gtm_core.io.formats.clouds import read_points
+from gtm_core.estimators import rigid
+from gtm_core.geometry import Array, transform
+from gtm_core.pipelines.lidar import contest
 from gtm_core.pipelines.lidar.registration import register, warm_up
+from gtm_core.search.engine import Certificate
 from gtm_core.settings import RegistrationParameters
 
-Pair = tuple[Path, Path, Array]
-_VOXEL = 0.3  # KISS-Matcher's default; Open3D gets the 0.5 m usual for outdoor scans
-_load = functools.lru_cache(maxsize=2)(read_points)
+Method = Callable[[Array, Array], tuple[Array, bool]]
 _library = open3d.pipelines.registration
 
 
@@ -28,13 +31,14 @@ def _ours(source: Array, target: Array, **parameters: Any) -> tuple[Array, bool]
     return result.T_target_source, result.reliable
 
 
-def _kiss_matcher(source: Array, target: Array) -> tuple[Array, bool]:
-    matcher = kiss_matcher.KISSMatcher(kiss_matcher.KISSMatcherConfig(_VOXEL))
+def _kiss_matcher(source: Array, target: Array, voxel: float = 0.3) -> tuple[Array, bool]:
+    matcher = kiss_matcher.KISSMatcher(kiss_matcher.KISSMatcherConfig(voxel))
     solution = matcher.estimate(source.astype(np.float32), target.astype(np.float32))
     return transform(solution.rotation, solution.translation), solution.valid
 
 
-def _open3d(fgr: bool, source: Array, target: Array) -> tuple[Array, None]:
+def _open3d(fgr: bool, source: Array, target: Array) -> tuple[Array, bool]:
+    """With the voxel of 0.5 m that is usual outdoors. It has no opinion of its result."""
     nearby, clouds, features = open3d.geometry.KDTreeSearchParamHybrid, [], []
     for points in source, target:
         clouds.append(
@@ -46,118 +50,93 @@ def _open3d(fgr: bool, source: Array, target: Array) -> tuple[Array, None]:
         options = _library.FastGlobalRegistrationOption(maximum_correspondence_distance=0.25)
         return _library.registration_fgr_based_on_feature_matching(
             *clouds, *features, options
-        ).transformation, None
+        ).transformation, False
     checkers = [
         _library.CorrespondenceCheckerBasedOnEdgeLength(0.9),
         _library.CorrespondenceCheckerBasedOnDistance(0.75),
     ]
     return _library.registration_ransac_based_on_feature_matching(
         *clouds, *features, True, 0.75, checkers=checkers
-    ).transformation, None
+    ).transformation, False
 
 
-METHODS: dict[str, Callable[[Array, Array], tuple[Array, bool | None]]] = {
-    "GTM": _ours,
-    "GTM, the paper's front end": functools.partial(_ours, front_end="fpfh"),
-    "KISS-Matcher": _kiss_matcher,
-    "Open3D RANSAC": functools.partial(_open3d, False),
-    "Open3D FGR": functools.partial(_open3d, True),
-}
-
-
-def _within(pose: Array, truth: Array, degrees: float = 1, metres: float = 0.3) -> bool:
-    error = inverse(truth) @ pose
-    return (
-        np.degrees(rotation_angle(error[:3, :3])) < degrees
-        and np.linalg.norm(error[:3, 3]) < metres
-    )
+@contextmanager
+def _no_search() -> Iterator[None]:
+    """The same matches and pruning, of which all survivors go on to the fit."""
+    nothing = np.zeros(3), Certificate(0, 0, False, 0, 0)
+    with (
+        patch.object(rigid, "search", lambda *_: nothing),
+        patch.object(rigid, "rigid_residuals", lambda terms, _: 0 * terms[0]),
+        patch.object(contest, "level_candidates", rigid.rigid_candidates),
+    ):
+        yield
 
 
 def measure(run: Run) -> None:
     warm_up(RegistrationParameters())
-    if (listing := run.data / "scan_pairs/pairs.txt").exists():
-        rows = [line.split() for line in listing.read_text().splitlines()[1:]]
-        pairs = [
-            (
-                listing.parent / a,
-                listing.parent / b,
-                np.array([*numbers, 0, 0, 0, 1], float).reshape(4, 4),
-            )
-            for a, b, *numbers in rows
-        ]
-        _compare(run, "scan pairs", pairs[:: 3 if run.quick else 1])
-        _thresholds(run, pairs)
-        _unrelated(run, [pairs[index][0] for index in (0, 7, 8, 9)])
+    sets = pair_sets(run.data)
     if run.eth:
-        _compare(
-            run,
-            "ETH pairs",
-            [_eth_pair(file) for file in sorted(run.eth.glob("*/groundtruth/*-*.tfm"))],
-        )
+        files = sorted(run.eth.glob("*/groundtruth/*-*.tfm"))
+        sets.append(PairSet("All of ETH", list(map(_eth_pair, files)), 1, 0.3))
+    run.table(
+        "From raw clouds: right; of them trusted; wrong yet trusted",
+        ["Set", "Pairs", "GTM", "No search", "KISS-Matcher", "GTM, ms", "KISS-Matcher, ms"],
+        [_row(replace(each, pairs=each.pairs[:: 5 if run.quick else 1])) for each in sets],
+    )
+    if pairs := listed(run.data / "scan_pairs/pairs.txt")[:: 3 if run.quick else 1]:
+        _turned(run, pairs)
+        _thresholds(run, PairSet("", pairs, 1, 0.3))
 
 
 def _eth_pair(file: Path) -> Pair:
     """`a-b.tfm` maps scan a onto scan b."""
     source, target = (file.parents[1] / f"{name}.ply" for name in file.stem.split("-"))
-    return source, target, np.loadtxt(file)
+    return Pair(source, target, np.loadtxt(file))
 
 
-def _compare(run: Run, title: str, pairs: list[Pair]) -> None:
-    random, results = np.random.default_rng(0), {name: [] for name in METHODS}
-    for source, target, truth in pairs:
-        for turn in np.eye(4), transform(Rotation.random(random_state=random).as_matrix()):
-            clouds = apply(turn, _load(source)), _load(target)
-            for name, method in METHODS.items():
-                (pose, trusted), ms = timed(method, *clouds)
-                near = _within(pose @ turn, truth, 5, 2)
-                results[name].append(
-                    (_within(pose @ turn, truth), near, bool(trusted) and not near, ms)
-                )
-    rows = []
-    for name, values in results.items():
-        good, near, misled, ms = np.transpose(values)
-        rows.append(
-            [
-                name,
-                good[::2].sum(),
-                good[1::2].sum(),
-                near.sum(),
-                "" if "Open3D" in name else misled.sum(),
-                np.median(ms),
-            ]
-        )
-    header = [
-        "Method",
-        "Within 1 degree, 0.3 m",
-        "The same, turned",
-        f"Within 5 degrees, 2 m, of {2 * len(pairs)}",
-        "Beyond that, yet trusted",
-        "ms",
-    ]
-    run.table(f"{len(pairs)} {title}, from raw clouds", header, rows)
+def score(method: Method, pairs: PairSet) -> tuple[str, float]:
+    """The three counts, and the median milliseconds."""
+    results = []
+    for pair in pairs.pairs:
+        (pose, trusted), ms = timed(method, *pair.clouds())
+        right = pair.is_right(pose, pairs.degrees, pairs.metres)
+        results.append((right, right and trusted, trusted and not right, ms))
+    *counts, ms = np.transpose(results)
+    return "; ".join(f"{each.sum():.0f}" for each in counts), float(np.median(ms))
 
 
-def _thresholds(run: Run, pairs: list[Pair]) -> None:
-    thresholds = 0.1, 0.3, 1.0, 2.0
-    found = [
-        [_within(_ours(_load(a), _load(b), threshold=each)[0], truth) for each in thresholds]
-        for a, b, truth in pairs
-    ]
+def _row(pairs: PairSet) -> list[object]:
+    method = functools.partial(_ours, level=pairs.level)
+    ours, ms = score(method, pairs)
+    with _no_search():
+        unsearched = score(method, pairs)[0]
+    # It stops at its global estimate, with no ICP, so it gets no test that only ICP can pass.
+    lenient = replace(pairs, degrees=5, metres=2) if pairs.degrees < 5 else pairs
+    theirs, their_ms = score(functools.partial(_kiss_matcher, voxel=pairs.voxel), lenient)
+    return [pairs.name, len(pairs.pairs), ours, unsearched, theirs, ms, their_ms]
+
+
+def _turned(run: Run, pairs: list[Pair]) -> None:
+    turns = map(transform, Rotation.random(len(pairs), 0).as_matrix())
+    turned = [replace(each, turns=(next(turns), np.eye(4))) for each in pairs]
+    methods = {
+        "GTM": _ours,
+        "GTM, the paper's front end": functools.partial(_ours, front_end="fpfh"),
+        "KISS-Matcher": _kiss_matcher,
+        "Open3D RANSAC": functools.partial(_open3d, False),
+        "Open3D FGR": functools.partial(_open3d, True),
+    }
     run.table(
-        "Pairs within 1 degree and 0.3 m, by threshold",
-        (f"{each:g} m" for each in thresholds),
-        [np.sum(found, axis=0)],
+        f"{len(pairs)} scan pairs, each source turned at random",
+        ["Method", "Within 5 degrees and 2 m; of them trusted; beyond, yet trusted", "ms"],
+        [[name, *score(method, PairSet("", turned, 5, 2))] for name, method in methods.items()],
     )
 
 
-def _unrelated(run: Run, places: list[Path]) -> None:
-    pairs = list(itertools.permutations(places, 2))
-    trusted = [
-        sum(METHODS[name](_load(a), _load(b))[1] for a, b in pairs)
-        for name in ("GTM", "KISS-Matcher")
-    ]
+def _thresholds(run: Run, pairs: PairSet) -> None:
+    thresholds = 0.1, 0.3, 1.0, 2.0
     run.table(
-        f"{len(pairs)} pairs of unrelated scans",
-        ["GTM calls reliable", "KISS-Matcher calls valid"],
-        [trusted],
+        "The scan pairs by threshold",
+        (f"{each:g} m" for each in thresholds),
+        [[score(functools.partial(_ours, threshold=each), pairs)[0] for each in thresholds]],
     )
