@@ -1,20 +1,22 @@
-"""Finding a 2-D laser in a map: in the right building, in the wrong one, and in a large one."""
+"""Finding a robot in a map: in the right building, in the wrong one, and in a large one."""
 
 import multiprocessing
-from collections.abc import Iterable
+import shutil
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.cloud_sets import listed, load
 from benchmarks.report import Run, megabytes, timed
 from benchmarks.tracking import Recording
 from gtm_core.frames import Scan
-from gtm_core.geometry import inverse, planar_pose
-from gtm_core.io.formats.maps import read_map
+from gtm_core.geometry import Array, inverse, planar_pose
+from gtm_core.io.formats.maps import read_floor_plan
 from gtm_core.io.formats.trajectories import read_trajectory
-from gtm_core.pipelines.laser.floor_plan import FloorPlan
-from gtm_core.pipelines.locator import Location, Locator
+from gtm_core.pipelines.lidar.cloud_map import CloudMap
+from gtm_core.pipelines.locator import Location, Locator, Map
 from gtm_core.settings import LidarParameters
 
 _RIGHT = 0.3, 0.1  # metres and radians
@@ -25,15 +27,14 @@ def measure(run: Run) -> None:
     if not (intel := run.data / "laser/intel").is_dir():
         print(f"No laser/ in {run.data}, so it is left out; see --data.")
         return
-    plan, truth = read_map(intel / "map.yaml"), read_trajectory(intel / "truth.txt")
+    plan, truth = read_floor_plan(intel / "map.yaml"), read_trajectory(intel / "truth.txt")
     queries = [_scans(bag) for bag in sorted((intel / "queries").iterdir())]
     _locate(queries[0], plan)  # compiles, and prepares the map
     results = [_locate(scans, plan) for scans in queries[:: 5 if run.quick else 1]]
-    right = []
-    for result, _ in results:
-        true = truth.poses[np.abs(truth.seconds - result.stamp).argmin()]
-        x, y, yaw = planar_pose(inverse(true) @ result.T_map_base)
-        right.append(np.hypot(x, y) < _RIGHT[0] and abs(yaw) < _RIGHT[1])
+    right = [
+        _near(each.T_map_base, truth.poses[np.abs(truth.seconds - each.stamp).argmin()])
+        for each, _ in results
+    ]
     rows = [["Intel's scans in its map", *_row(results, right)]]
 
     foreign = _scans(run.data / "laser/freiburg/bag")
@@ -41,6 +42,7 @@ def measure(run: Run) -> None:
         _locate(foreign[start:], plan) for start in range(0, 4800, 1600 if run.quick else 400)
     ]
     rows.append(["Freiburg's scans in Intel's map", *_row(results, [False] * len(results))])
+    rows += [*_twin_rooms(run.out / "twins"), *_in_a_cloud(run)]
     header = [
         "Tries",
         "Right and reliable",
@@ -57,11 +59,44 @@ def measure(run: Run) -> None:
     )
 
 
+def _twin_rooms(folder: Path) -> Iterator[list[object]]:
+    from lasers import twin_rooms
+    from recordings import write_ros2
+
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    entries, poses = twin_rooms(folder)
+    scans = list(Recording(write_ros2(folder / "bag", entries), scans=True).frames())
+    plan = read_floor_plan(folder / "map.yaml")
+    for name, end in ("inside one", 8), ("driving out", None):
+        results = [_locate(scans[start:end], plan) for start in range(5)]
+        right = [_near(each.T_map_base, poses[round(5 * each.stamp)]) for each, _ in results]
+        yield [f"Generated twin rooms, {name}", *_row(results, right)]
+
+
+def _in_a_cloud(run: Run) -> Iterator[list[object]]:
+    if pairs := listed(run.data / "nclt/in_map.txt")[:: 5 if run.quick else 1]:
+        plan = CloudMap(load(pairs[0].target))
+        queries = [[Scan(stamp=0, points=load(each.source))] for each in pairs]
+        _locate(queries[0], plan)
+        results = [_locate(scans, plan) for scans in queries]
+        right = [
+            pair.is_right(found.T_map_base, 5, 2)
+            for pair, (found, _) in zip(pairs, results, strict=True)
+        ]
+        yield ["NCLT's scans in its cloud", *_row(results, right)]
+
+
+def _near(pose: Array, truth: Array) -> bool:
+    x, y, yaw = planar_pose(inverse(truth) @ pose)
+    return bool(np.hypot(x, y) < _RIGHT[0] and abs(yaw) < _RIGHT[1])
+
+
 def _scans(bag: Path) -> list[Scan]:
     return list(Recording(bag, {"wheel_odom": "/odom"}, scans=True).frames())
 
 
-def _locate(scans: Iterable[Scan], plan: FloorPlan) -> tuple[Location, float]:
+def _locate(scans: Iterable[Scan], plan: Map) -> tuple[Location, float]:
     (result, _), ms = timed(Locator(LidarParameters()).run, scans, plan)
     return result, ms / 1e3
 
@@ -74,7 +109,7 @@ def _row(results: list[tuple[Location, float]], right: list[bool]) -> list[float
 
 def _in_a_large_map(intel: Path) -> list[object]:
     """Intel's map, amid mirror images of it, which no pose can fit."""
-    plan = read_map(intel / "map.yaml")
+    plan = read_floor_plan(intel / "map.yaml")
     masks = {}
     for name in "occupied", "free":
         small = getattr(plan, name)

@@ -1,6 +1,6 @@
 """The node that finds the robot in a map, and tells Nav2 or a SLAM where it is."""
 
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from gtm_core.io.formats.maps import from_occupancies, read_map
 from gtm_core.io.messages import to_transform
 from gtm_core.io.sensors.inputs import Capture, ScanInput
 from gtm_core.log import logger, warn_throttled
-from gtm_core.pipelines.locator import Answer, Location, Locator, answer
+from gtm_core.pipelines.locator import Answer, Locator, answer
 from gtm_core.pipelines.pipeline import Estimate, Report, State
 from gtm_core.settings import LidarParameters, LocateNodeParameters
 from gtm_ros.conversions import to_header, to_pose
@@ -29,12 +29,12 @@ class LocateNode(PipelineNode):
     def __init__(self) -> None:
         super().__init__("locate")
         own, self._lidar = LocateNodeParameters.pick(self.values), LidarParameters.pick(self.values)
-        laser = "points" not in self.roles
-        self.roles = tuple(role for role in self.roles if laser or role != "scan")
         self._plan = read_map(Path(own.map_file).expanduser()) if own.map_file else None
+        laser = "points" not in self.roles and (self._plan is None or self._plan.flat)
+        aids = (role for role in self.roles if role not in ("scan", "points"))
+        self.roles = "scan" if laser else "points", *aids
         self._map_frame = own.map_frame
         self.adopt(ScanInput(self.frames, laser), Locator(self._lidar))
-        self._searcher = ThreadPoolExecutor(1)
         self._job: Future[Answer] | None = None
         self._latest: Capture | None = None
         self._waiting = "the search has not ended" if self._plan else "there is no map yet"
@@ -80,20 +80,24 @@ class LocateNode(PipelineNode):
             return
         with self.pipeline_lock:
             if self._job:
-                self._conclude(self.pipeline.location(self._job.result()))
+                self._conclude(self._job)
             elif question := self.pipeline.question():
-                self._job = self._searcher.submit(
-                    answer, question, self._plan, self._lidar.threshold
-                )
+                self._job = self.background.submit(answer, question, self._plan, self._lidar)
 
-    def _conclude(self, location: Location) -> None:
+    def _conclude(self, job: Future[Answer]) -> None:
+        if error := job.exception():
+            if not isinstance(error, InputError):
+                logger.error("the search failed", exc_info=error)
+            return self._wait(str(error), True)
+        if doubt := job.result().finding.doubt:
+            return self._wait(doubt, True)
         latest = self._latest
         if latest is None or latest.T_base_sensor is None:
             return self._wait("the scanner's mount is unknown; publish it, or set mount", True)
-        if not location.reliable:
-            return self._wait(location.doubt, True)
         if not self._output.get_subscription_count():  # AMCL would miss it
             return self._wait("nothing subscribes to initialpose", False)
+        if not (location := self.pipeline.location(job.result())).reliable:
+            return self._wait(location.doubt, True)
         message = PoseWithCovarianceStamped(header=to_header(latest.stamp, self._map_frame))
         message.pose.pose = to_pose(location.T_map_base)
         message.pose.covariance = location.covariance.ravel()

@@ -7,19 +7,23 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gtm_core.api.arguments import points_of, settings
-from gtm_core.errors import InputError
 from gtm_core.frames import Scan
-from gtm_core.io.formats.maps import read_map
+from gtm_core.io.formats.maps import from_points, read_map
 from gtm_core.io.sensors.mounts import parse_mount
 from gtm_core.pipelines.locator import Location, Locator
-from gtm_core.settings import LidarParameters, MountParameters
+from gtm_core.settings import LidarParameters, MountParameters, RegistrationParameters
 
 
-def locate(points: ArrayLike, map: str | os.PathLike[str], **parameters: Any) -> Location:
-    """Searches a whole Nav2 map, given by its YAML file. Use the result only if `reliable`."""
-    values = settings(parameters, "locate", ("threshold", "min_range", "max_range", "mount"))
-    if not isinstance(map, str | os.PathLike):
-        raise InputError("map must be the path of a Nav2 map.yaml")
+def locate(
+    points: ArrayLike, map: str | os.PathLike[str] | ArrayLike, **parameters: Any
+) -> Location:
+    """Searches a whole map: a Nav2 YAML file, or a cloud or its file. Use it only if `reliable`."""
+    usable = *RegistrationParameters.definitions(), "min_range", "max_range", "mount"
+    values = settings(parameters, "locate", usable)
     mount = parse_mount(MountParameters.pick(values).mount)
     scan = Scan(stamp=0, points=points_of("points", points), T_base_sensor=mount)
-    return Locator(LidarParameters.pick(values)).run([scan], read_map(Path(map)))[0]
+    if isinstance(map, str | os.PathLike):
+        plan = read_map(Path(map))
+    else:
+        plan = from_points(points_of("map", map))
+    return Locator(LidarParameters.pick(values)).run([scan], plan)[0]

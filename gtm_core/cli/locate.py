@@ -16,10 +16,10 @@ from gtm_core.frames import Scan
 from gtm_core.geometry import planar_pose
 from gtm_core.io.files import protect_inputs, reading
 from gtm_core.io.formats.clouds import CLOUD_SUFFIXES, read_points
-from gtm_core.io.formats.maps import map_image, read_map
+from gtm_core.io.formats.maps import map_files, read_map
 from gtm_core.io.recordings import replay
 from gtm_core.io.recordings.opening import open_source
-from gtm_core.io.recordings.topics import Roles, node_roles
+from gtm_core.io.recordings.topics import Roles, scan_roles
 from gtm_core.io.results.drawing import check_figure_name, plot_location
 from gtm_core.io.sensors.inputs import ScanInput
 from gtm_core.io.sensors.mounts import parse_mount
@@ -32,12 +32,12 @@ def locate(arguments: argparse.Namespace) -> None:
     values, plan = parameter_values(arguments, "locate"), read_map(arguments.map)
     if arguments.picture:
         check_figure_name(arguments.picture)
-        protect_inputs([arguments.picture], [arguments.source, map_image(arguments.map)])
+        protect_inputs([arguments.picture], [arguments.source, *map_files(arguments.map)])
     locator = Locator(LidarParameters.pick(values))
     locator.warm_up()
     with reading(arguments.source):
         result, found = locator.run(
-            _scans(arguments.source, values, chosen_topics(arguments)), plan
+            _scans(arguments.source, values, chosen_topics(arguments), plan.flat), plan
         )
 
     x, y, yaw = planar_pose(result.T_map_base)
@@ -57,13 +57,13 @@ def locate(arguments: argparse.Namespace) -> None:
         raise NoResultError(f"not reliable: {result.doubt}")
 
 
-def _scans(path: Path, values: dict[str, Any], chosen: Roles) -> Iterator[Scan]:
+def _scans(path: Path, values: dict[str, Any], chosen: Roles, laser: bool) -> Iterator[Scan]:
     mounts = MountParameters.pick(values)
     if path.suffix.lower() in CLOUD_SUFFIXES and not path.is_dir():
         yield Scan(stamp=0, points=read_points(path), T_base_sensor=parse_mount(mounts.mount))
         return
     source = open_source(path)
-    roles = node_roles(source, "locate", chosen)
+    roles = scan_roles(source, chosen, laser_first=laser)
     sensor = ScanInput(mounts, "scan" in roles)
     replay.prime(source, roles, sensor)
     for capture in replay.captures(source, roles, sensor):

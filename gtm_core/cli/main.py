@@ -54,7 +54,7 @@ def build_parser() -> Parser:
 
     sub = command("locate", "locate.locate", "where in a map the robot is, with no initial guess")
     sub.add_argument("source", type=Path, metavar="SOURCE", help="a bag, a folder or one cloud")
-    sub.add_argument("map", type=Path, metavar="MAP", help="a Nav2 map.yaml")
+    sub.add_argument("map", type=Path, metavar="MAP", help="a Nav2 map.yaml, or a cloud")
     sub.add_argument("--json", action="store_true", help="print the result as JSON")
     sub.add_argument("--picture", type=Path, metavar="PNG", help="draw the scans on the map")
     add_parameters(sub, *GROUPS["locate"][:-1])

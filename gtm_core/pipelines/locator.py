@@ -11,19 +11,21 @@ from gtm_core.errors import InputError
 from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import Array, adjoint, apply, displacement, inverse, transform
 from gtm_core.log import warn_throttled
-from gtm_core.pipelines.laser.finding import Finding, box_limit, find
+from gtm_core.pipelines.finding import Finding
 from gtm_core.pipelines.laser.floor_plan import FloorPlan
-from gtm_core.pipelines.laser.matcher import warm_up
 from gtm_core.pipelines.laser.outline import CELL, is_flat
+from gtm_core.pipelines.lidar.cloud_map import CloudMap
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.pipelines.lidar.voxels import downsample
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, State
 from gtm_core.settings import LidarParameters
 
+Map = FloorPlan | CloudMap
 _KEPT, _APART, _SCENE = 6, 0.8, 3.0  # scans; metres by which a point so far away moves between them
 _ATTEMPTS = 3  # of full length, after which a recording is taken to be of another building
 _RETRY = 10 * SECOND  # while the robot stands, as people may have moved
 _STILL_FITTING = 0.4  # the share of a later scan that must lie on the map's walls
+_CLOUD_ERROR = 0.25  # cells
 _NO_IDEA = np.diag([1e3, 1e3, 1e3, 10, 10, 10])
 
 
@@ -32,7 +34,7 @@ class Location:
     T_map_base: Array
     stamp: float  # the seconds of the scan that it holds for
     doubt: str  # why it is not to be trusted, or nothing
-    margin: float  # the share of the largest loss by which any other place is proven to fit worse
+    margin: float  # the share by which any other place is proven to fit worse
     scans: int
     covariance: Array  # along, then about the map's axes
     seconds: float
@@ -44,40 +46,46 @@ class Location:
 
 @dataclass(frozen=True)
 class Question:
-    """Beams in the level frame of the base at one scan. It may be answered in any thread."""
+    """Beams in the frame of the base at one scan. It may be answered in any thread."""
 
     starts: Array
     ends: Array
     scans: int
     T_odom_base: Array
+    flat: bool  # whether they are a 2-D laser's
     run: int  # of the odometry, between two losses
 
 
 @dataclass(frozen=True)
 class Answer:
     question: Question
-    plan: FloorPlan
+    plan: Map
     finding: Finding
     seconds: float
 
 
-def answer(question: Question, plan: FloorPlan, threshold: float) -> Answer:
+def answer(question: Question, plan: Map, parameters: LidarParameters) -> Answer:
+    if plan.flat and not question.flat:
+        raise InputError("a flat map needs the scans of a 2-D laser, not a 3-D cloud")
+    if question.flat and not plan.flat:
+        raise InputError("a 2-D laser needs an occupancy grid as its map, not a 3-D cloud")
     started = time.perf_counter()
-    finding = find(plan, question.starts, question.ends, threshold)
+    finding = plan.find(question.starts, question.ends, parameters)
     return Answer(question, plan, finding, time.perf_counter() - started)
 
 
 class Locator(Pipeline[Scan]):
     def __init__(self, parameters: LidarParameters) -> None:
         super().__init__()
-        self._odometry, self._threshold = ScanOdometry(parameters), parameters.threshold
+        self._odometry, self._parameters = ScanOdometry(parameters), parameters
         self._run = self._kept_stamp = 0
         self.pose = np.eye(4)  # T_odom_base
         self._kept: deque[tuple[Array, Array]] = deque(maxlen=_KEPT)  # base poses, and points
         self._points, self._scan_stamp, self._asked = np.zeros((0, 3)), 0, True
+        self._flat = True
 
     def warm_up(self) -> None:
-        warm_up()
+        self._odometry.warm_up()
 
     def restart(self) -> None:
         super().restart()
@@ -85,9 +93,9 @@ class Locator(Pipeline[Scan]):
         self._kept.clear()
         self._run, self._asked = self._run + 1, True
 
-    def run(self, scans: Iterable[Scan], plan: FloorPlan) -> tuple[Location, Answer]:
+    def run(self, scans: Iterable[Scan], plan: Map) -> tuple[Location, Answer]:
         """Takes scans until the place is unique, they end, or the work allowed is spent."""
-        result, boxes, problem = None, _ATTEMPTS * box_limit(plan), "there is no usable scan"
+        result, effort, problem = None, 0.0, "there is no usable scan"
         for scan in scans:
             try:
                 self.process(scan)
@@ -95,11 +103,11 @@ class Locator(Pipeline[Scan]):
                 problem = str(error)
                 warn_throttled("skipped a scan: %s", problem)
             if question := self.question():
-                found = answer(question, plan, self._threshold)
+                found = answer(question, plan, self._parameters)
                 seconds = found.seconds + (result[0].seconds if result else 0)
                 result = replace(self.location(found), seconds=seconds), found
-                boxes -= found.finding.placement.certificate.nodes
-                if result[0].reliable or boxes <= 0:
+                effort += found.finding.effort
+                if result[0].reliable or effort >= _ATTEMPTS:
                     break
         if result is None:
             raise InputError(problem)
@@ -121,10 +129,8 @@ class Locator(Pipeline[Scan]):
             for pose, points in zip(poses, clouds, strict=True)
         ]
         ends = list(map(apply, poses, clouds))
-        level = np.array([1, 1, 0])
-        return Question(
-            np.vstack(starts) * level, np.vstack(ends) * level, len(poses), T_odom_base, self._run
-        )
+        beams = np.vstack(starts), np.vstack(ends)
+        return Question(*beams, len(poses), T_odom_base, self._flat, self._run)
 
     def location(self, found: Answer) -> Location:
         """Where the answer puts the robot at the latest scan."""
@@ -132,27 +138,26 @@ class Locator(Pipeline[Scan]):
         pose, covariance, doubt = np.eye(4), _NO_IDEA, finding.doubt
         if finding.alignment:
             pose = finding.alignment.pose @ inverse(question.T_odom_base) @ self.pose
-            pose[2], points = (0, 0, 1, 0), self._points * (1, 1, 0)
-            aligned = plan.outline_near(apply(pose, points)).align(points, pose, 0.1)
+            aligned = plan.refine(self._points, pose, finding.cell)
+            pose = aligned.pose
             if question.run != self._run or aligned.fitting < _STILL_FITTING:
                 doubt = doubt or "the latest scan does not bear the place out"
             elif not doubt:
-                pose, covariance = aligned.pose, finding.alignment.covariance + _map_error(plan)
+                covariance = finding.alignment.covariance + _map_error(plan, finding.cell)
         pose = plan.T_map_grid @ pose
         to_map = adjoint(transform(pose[:3, :3]))
         return Location(
             pose,
             self._scan_stamp / SECOND,
             doubt,
-            finding.placement.margin,
+            finding.margin,
             question.scans,
             to_map @ covariance @ to_map.T,
             found.seconds,
         )
 
     def _estimate(self, frame: Scan) -> Estimate:
-        if not is_flat(frame.points):
-            raise InputError("an occupancy grid needs the scans of a 2-D laser, not a 3-D cloud")
+        self._flat = is_flat(frame.points)
         if frame.T_base_sensor is not None and not np.allclose(
             frame.T_base_sensor, self._odometry.mount, atol=0.02
         ):
@@ -177,6 +182,7 @@ class Locator(Pipeline[Scan]):
         self._kept_stamp, self._asked = self._scan_stamp, False
 
 
-def _map_error(plan: FloorPlan) -> Array:
-    """A map's walls are out by about a cell."""
-    return np.diag([plan.cell**2] * 2 + [0, 0, 0, (plan.cell / _SCENE) ** 2])
+def _map_error(plan: Map, cell: float) -> Array:
+    """A grid's walls are out by about a cell. A cloud's points are means, and better than that."""
+    shares = np.array([1, 1, 0, 0, 0, 1]) if plan.flat else np.full(6, _CLOUD_ERROR)
+    return np.diag(shares * cell / np.repeat([1, _SCENE], 3)) ** 2

@@ -2,9 +2,14 @@ from helpers import assert_close
 from lasers import TRUTH, laser_entries, twin_rooms
 from ros_harness import LATCHED, native, pose_of, ros_type
 
+from gtm_core.geometry import apply
 from gtm_core.io import messages
+from gtm_core.io.formats.clouds import write_points
+from gtm_core.io.formats.points import as_records
+from gtm_core.io.sensors.clouds import cloud_message
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene.room import Room
+from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
 
 POSE, STATUS = "geometry_msgs/msg/PoseWithCovarianceStamped", "gtm_ros/msg/Status"
 
@@ -54,3 +59,14 @@ def test_says_why_it_waits_in_a_twin_room(ros, tmp_path):
         ros.feed("scan", [scan], statuses)
     ros.wait(lambda: places)
     assert_close(pose_of(places[0]), poses[messages.stamp_of(places[0]) // (2 * 10**8)], 0.08, 1)
+
+
+def test_finds_a_lidar_in_a_cloud(ros, tmp_path):
+    street, poses = Street(), drive(50) @ T_BASE_LIDAR
+    write_points(tmp_path / "map.pcd", apply(poses[36], street.scan(poses[36])[0]))
+    ros.start("locate", map_file=tmp_path / "map.pcd", mount="0 0 0 0 0 0")
+    statuses, places = ros.listen("locate/status", STATUS), ros.listen("initialpose", POSE)
+    cloud = cloud_message(messages.header(10**9, "lidar"), as_records(street.scan(poses[44])[0]))
+    ros.feed("points", [native(cloud)], statuses)
+    ros.wait(lambda: places)
+    assert_close(pose_of(places[0]), poses[44], 0.05, 0.2)

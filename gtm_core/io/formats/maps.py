@@ -1,4 +1,4 @@
-"""Nav2's maps: a YAML file and its image, or the occupancies of an OccupancyGrid."""
+"""Maps: Nav2's YAML file and its image, the occupancies of an OccupancyGrid, or a cloud."""
 
 import io
 import json
@@ -10,9 +10,13 @@ import numpy as np
 from gtm_core.errors import InputError, check_size
 from gtm_core.geometry import Array, planar_transform
 from gtm_core.io.files import reading
+from gtm_core.io.formats.clouds import CLOUD_SUFFIXES, read_points
 from gtm_core.io.formats.images import write_image
 from gtm_core.io.formats.text import read_yaml
 from gtm_core.pipelines.laser.floor_plan import MOST_CELLS, FloorPlan
+from gtm_core.pipelines.laser.outline import is_flat
+from gtm_core.pipelines.lidar.cloud_map import CloudMap
+from gtm_core.pipelines.locator import Map
 
 _MODES = ("trinary", "scale", "raw")
 _OCCUPIED, _FREE = 65, 25  # percent: map_saver's thresholds
@@ -25,16 +29,32 @@ def from_occupancies(percent: Array, cell: float, T_map_grid: Array) -> FloorPla
     return FloorPlan(occupied, free, cell, T_map_grid)
 
 
-def map_image(path: Path) -> Path:
+def from_points(points: Array) -> Map:
+    return FloorPlan.of_points(points) if is_flat(points) else CloudMap(points)
+
+
+def read_map(path: Path) -> Map:
+    if path.suffix.lower() not in CLOUD_SUFFIXES:
+        return read_floor_plan(path)
+    points = read_points(path)
+    with reading(path):
+        return from_points(points)
+
+
+def map_files(path: Path) -> list[Path]:
+    return [path] if path.suffix.lower() in CLOUD_SUFFIXES else [path, _image_of(path)]
+
+
+def _image_of(path: Path) -> Path:
     if path.suffix.lower() not in (".yaml", ".yml"):
-        raise InputError(f"{path}: a map must be Nav2's YAML file, as map_saver writes it")
+        raise InputError(f"{path}: a map must be a cloud, or the YAML file that map_saver writes")
     if not isinstance(name := read_yaml(path).get("image"), str):
         raise InputError(f"{path}: no key 'image'; give the YAML file that map_saver wrote")
     return path.parent / Path(name).expanduser()
 
 
-def read_map(path: Path) -> FloorPlan:
-    (grey, opaque), content = _pixels(map_image(path)), read_yaml(path)
+def read_floor_plan(path: Path) -> FloorPlan:
+    (grey, opaque), content = _pixels(_image_of(path)), read_yaml(path)
     with reading(path):
         (cell,), origin = _numbers(content, "resolution", 1), _numbers(content, "origin", 3)
         mode = str(content.get("mode", "trinary")).lower()

@@ -11,6 +11,7 @@ from gtm_core.geometry import Array, apply
 from gtm_core.io.files import replacing
 
 if TYPE_CHECKING:
+    from gtm_core.pipelines.laser.floor_plan import FloorPlan
     from gtm_core.pipelines.locator import Answer
 
 
@@ -90,22 +91,33 @@ def plot_registration(path: Path, source: Array, target: Array, T_target_source:
 
 
 def plot_location(path: Path, title: str, found: "Answer") -> None:
-    """The scans on the map, and on a rival place if there is one. The axes are the grid's."""
-    plan, placement = found.plan, found.finding.placement
-    figure, step = new_figure(8, 7), max(plan.free.shape) // 2000 + 1
-    axes, (height, width) = figure.subplots(), plan.free.shape
+    """The scans on the map, and on a rival place if there is one. A grid is drawn in its frame."""
+    from gtm_core.pipelines.laser.floor_plan import FloorPlan
+
+    figure, plan, finding = new_figure(8, 7), found.plan, found.finding
+    axes, ends = figure.subplots(), found.question.ends[:: len(found.question.ends) // 20_000 + 1]
+    if isinstance(plan, FloorPlan):
+        _draw_grid(axes, plan)
+    else:
+        points = plan.pyramid.points[:: len(plan.pyramid.points) // 200_000 + 1]
+        axes.plot(*points[:, :2].T, "k,", alpha=0.15)
+    best = finding.alignment.pose if finding.alignment else None
+    length = 0.04 * np.ptp(axes.get_xlim())
+    for label, pose, colour in ("best place", best, "C2"), ("rival", finding.rival, "C3"):
+        if pose is not None:
+            style = {"markersize": 2 if plan.flat else 0.5, "label": label}
+            axes.plot(*apply(pose, ends)[:, :2].T, f"{colour}.", **style)
+            axes.arrow(*pose[:2, 3], *length * pose[:2, 0], width=length / 6, fc=colour, zorder=3)
+            axes.legend(markerscale=6 if plan.flat else 24)
+    axes.set(xlabel="m", ylabel="m", aspect="equal")
+    axes.set_title(title, parse_math=False, wrap=True)
+    save_figure(figure, path)
+
+
+def _draw_grid(axes: Any, plan: "FloorPlan") -> None:
+    step, (height, width) = max(plan.free.shape) // 2000 + 1, plan.free.shape
     walls = cv2.dilate(plan.occupied.astype(np.uint8), np.ones((step, step), np.uint8))
     grey = np.where(walls[::step, ::step], 0, np.where(plan.free[::step, ::step], 255, 215))
     extent = 0, width * plan.cell, 0, height * plan.cell
     axes.imshow(grey, "gray", vmin=0, vmax=255, origin="lower", extent=extent)
-    rival = None if placement.unique else placement.rival
-    for label, pose, colour in ("best place", placement.pose, "C2"), ("rival", rival, "C3"):
-        if pose is not None:
-            axes.plot(
-                *apply(pose, found.question.ends)[:, :2].T, f"{colour}.", markersize=2, label=label
-            )
-            axes.arrow(*pose[:2, 3], *0.5 * pose[:2, 0], width=0.08, color=colour)
-            axes.legend(markerscale=6)
-    axes.set(xlabel="m", ylabel="m", xlim=plan.area[0] + (-1, 1), ylim=plan.area[1] + (-1, 1))
-    axes.set_title(title, parse_math=False, wrap=True)
-    save_figure(figure, path)
+    axes.set(xlim=plan.area[0] + (-1, 1), ylim=plan.area[1] + (-1, 1))
