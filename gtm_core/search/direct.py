@@ -2,6 +2,9 @@
 
 DIRECT returns the lowest value that it sampled, which is no lower bound. So this search can
 discard the optimum, and proves nothing.
+
+One departure: the paper runs DIRECT again for each upper bound, which wastes thousands of samples
+where the loss is flat. Here that is one sample, at the minimiser of the lower bound.
 """
 
 import math
@@ -118,7 +121,7 @@ def advance(
     size, total = len(best), terms.shape[1]
     out = np.empty((components, SLOPE + size, total))
     parent, child = np.empty(1 + 2 * size), np.empty(1 + 2 * size)
-    box, whole = np.empty((2, size)), np.empty((2, size))
+    box, whole, distances = np.empty((2, size)), np.empty((2, size)), np.empty(total)
     while tally[QUEUED] > 0 and work > 0 and tally[QUEUED] + 2**size < len(heap):
         if tally[COST] - heap[0, 0] < tolerance:
             tally[SETTLED], tally[QUEUED] = min(tally[SETTLED], heap[0, 0]), 0
@@ -141,15 +144,17 @@ def advance(
                     child[1 + j + (0 if corner >> j & 1 else size)] = whole[CENTRE, j]
             measure(child, box)
             outer(terms, box, out)
-            child[0], _, samples = direct(inner, terms, box, out, norm, threshold, low, high)
+            child[0], place, samples = direct(inner, terms, box, out, norm, threshold, low, high)
             tally[NODES] += 1
             work -= samples * total
             if child[0] > tally[COST]:
                 continue
             for j in range(size):
                 box[HALF, j] = 0.0
+            box[CENTRE, 0] = place
             outer(terms, box, out)
-            cost, box[CENTRE, 0], _ = direct(inner, terms, box, out, norm, threshold, low, high)
+            inner(terms, box, out)
+            cost = underestimate(out, norm, threshold, distances)
             if cost < tally[COST]:
                 tally[COST] = cost
                 copy(box[CENTRE], best)
