@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from gtm_core.api.registration import register_clouds
     from gtm_core.api.stitching import Panorama, stitch
     from gtm_core.errors import InputError, NoResultError
-    from gtm_core.estimators.custom import Minimum, Problem, check_bounds, minimize
+    from gtm_core.estimators.custom import Minimum, check_bounds, minimize
+    from gtm_core.estimators.custom_problem import Problem
     from gtm_core.estimators.linear import LinearFit, fit_linear
     from gtm_core.estimators.planar import PlanarMotion, estimate_planar_motion
     from gtm_core.estimators.rigid import RigidTransform, estimate_rigid_transform

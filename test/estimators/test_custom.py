@@ -4,51 +4,50 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from expressions import false_certificate
 
 from gtm_core import InputError, Interval, Problem, check_bounds, fit_linear, minimize
-from gtm_core.interval import linear_form, variable
 from gtm_core.scene.simulations import regression_samples
 
-FUNCTIONS = [
-    lambda x, y: x * y - 3 * x + np.arange(3) * y,
-    lambda x, y: np.sin(3 * x) * np.cos(x * y),
-    lambda x, y: np.hypot(x - 0.3, y) - abs(x + y),
-    lambda x, y: x / (1 + y**2) + 1 / y,
-    lambda x, y: np.exp(-(x**3)) + np.log(1 + y**4) + (x * x + 0.1) ** -1.5,
-    lambda x, y: np.sqrt(x) * np.log(y),
-]
+
+def test_random_residuals_get_no_false_certificate():
+    assert not [seed for seed in range(200) if false_certificate(seed)]
 
 
-@pytest.mark.parametrize("function", FUNCTIONS)
-def test_intervals_and_their_linear_forms_enclose_every_sample(function):
-    random = np.random.default_rng(0)
-    for _ in range(300):
-        centre, half = (
-            random.uniform(-2, 2, 2),
-            10 ** random.uniform(-1, 0.7, 2) * 10.0 ** -random.choice([0, 1, 3, 12]),
-        )
-        result = function(*(variable(j, centre[j], half[j]) for j in range(2)))
-        plain = function(*(Interval(centre[j] - half[j], centre[j] + half[j]) for j in range(2)))
-        value, slopes, rest = linear_form(result)
-        for t in random.choice([-1, 1, *random.uniform(-1, 1, 3)], (8, 2)):
-            with np.errstate(all="ignore"):
-                truth = function(*(centre + t * half))
-                assert not np.any(
-                    np.abs(truth - value - sum(slopes[j] * t[j] for j in slopes)) > rest
-                )
-            for span in result, plain:
-                assert not np.any((truth < span.low) | (truth > span.high))
+@pytest.mark.parametrize("own_range", [False, True])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_residual_that_is_real_only_near_the_answer(seed, own_range):
+    random = np.random.default_rng(seed)
+    centre = random.uniform(1, 19)
+    x = np.r_[centre + random.uniform(-0.45, 0.45, 30), random.uniform(0, 20, 30)]
+    y = np.r_[0.2 + np.sqrt(0.25 - (x[:30] - centre) ** 2), random.uniform(-1, 1.5, 29), np.nan]
+    problem = Problem(lambda b: b - y, lambda a: np.sqrt(0.25 - (x - a) ** 2), [(-1, 1), (0, 20)])
+    if own_range:
+        problem = replace(problem, h_range=lambda b: Interval(b.low - y, b.high - y))
+    result = minimize(problem, threshold=0.03)
+    assert (result.certificate.certified, result.reliable) == (True, True)
+    assert result.x == pytest.approx([0.2, centre], abs=1e-3)
 
 
-def test_intervals_are_tight():
-    for found, expected in (
-        (Interval(1, 2) * Interval(-3, 4), (-6, 8)),
-        (np.sin(Interval(1, 5)), (-1, 1)),
-        (Interval(-1, 2) ** 2, (0, 4)),
-    ):
-        assert (found.low, found.high) == pytest.approx(expected)
-    x = variable(0, 1.0, 0.1)
-    assert (x - x).high < 1e-12
+def test_a_traced_function_is_not_called_for_every_box():
+    calls = []
+    counted = replace(LINE, g=lambda v: calls.append(v) or LINE.g(v))
+    traced, count = minimize(counted, threshold=0.1), len(calls)
+    untraced = minimize(replace(counted, g=lambda v: A[:, 1] * _by_ends(v)), threshold=0.1)
+    assert count < 30 < traced.certificate.nodes
+    assert untraced.certificate.cost == pytest.approx(traced.certificate.cost, abs=0.002)
+
+
+def _by_ends(v):
+    return v if np.isscalar(v) else Interval(v.low, v.high)
+
+
+def test_a_variable_that_changes_nothing_and_a_tie_are_not_reliable():
+    assert not minimize(
+        replace(LINE, g=lambda v: A[:, 1] * TRUTH[1] + 0 * v), threshold=0.1
+    ).reliable
+    twice = np.repeat([1.0, 2.0], 30)
+    assert not minimize(Problem(lambda u: u - twice, lambda: 0, [(0, 3)]), threshold=0.01).reliable
 
 
 def test_the_example():
@@ -123,4 +122,6 @@ def test_bad_problems_and_a_time_limit():
         minimize(replace(LINE, g=lambda v: (v, v)), threshold=1)
     with pytest.raises(InputError, match="norm"):
         minimize(replace(LINE, norm="l3"), threshold=1)
-    assert not minimize(LINE, threshold=1e-3, time_limit=0).certificate.certified
+    a, y, _ = regression_samples(np.random.default_rng(0), 3, 500, 1.0)
+    hard = Problem(lambda u: a[:, 0] * u - y, lambda v, w: a[:, 1] * v + a[:, 2] * w, [(-5, 5)] * 3)
+    assert not minimize(hard, threshold=1e-3, time_limit=0).certificate.certified
