@@ -1,17 +1,20 @@
 """The certified search by itself: dimension, size, soundness, and vectorisation."""
 
-import itertools
+import multiprocessing
 import re
 
 import numba
 import numpy as np
-import scipy.optimize
-from tqdm import trange
 
 import gtm_core
 from benchmarks.report import Run, timed
-from gtm_core.estimators import linear, planar_problem, rigid_problem, rotation_problem
-from gtm_core.geometry import Array
+from gtm_core.estimators import (
+    level_problem,
+    linear,
+    planar_problem,
+    rigid_problem,
+    rotation_problem,
+)
 from gtm_core.jit import FAST_MATH
 from gtm_core.scene import simulations
 from gtm_core.search import bound, direct
@@ -22,6 +25,7 @@ def measure(run: Run) -> None:
     _dimensions(run)
     _sizes(run)
     _soundness(run, 400 if run.quick else 10_000)
+    _reliability(run, 20 if run.quick else 200)
     _vectorisation(run)
 
 
@@ -80,57 +84,49 @@ def _sizes(run: Run) -> None:
     )
 
 
-def exact_regression(a: Array, y: Array, threshold: float, limit: float) -> float:
-    """The true minimum within +-limit. It lies where n residuals or bounds are met exactly."""
-    size = a.shape[1]
-    rows, sides = (
-        np.vstack([a, np.eye(size), np.eye(size)]),
-        np.r_[y, [limit] * size, [-limit] * size],
-    )
-    picks = np.array(list(itertools.combinations(range(len(rows)), size)))
-    picks = picks[np.abs(np.linalg.det(rows[picks])) > 1e-12]
-    corners = np.linalg.solve(rows[picks], sides[picks][..., None])[..., 0].clip(-limit, limit)
-    return float(np.minimum(np.abs(corners @ a.T - y), threshold).sum(axis=1).min())
+def _above_a_known_cost(job: tuple[str, int]) -> bool:
+    from expressions import false_certificate
+    from problems import ENCLOSED  # the tests' residuals, written independently of the kernels
+
+    name, seed = job
+    if name == "users' residuals":
+        return false_certificate(seed, seconds=0.005)
+    case = ENCLOSED[name](np.random.default_rng(seed), 8)
+    problem = case.build("certified")
+    certificate = search(problem, case.threshold, Limits(nodes=20_000))[1]
+    return certificate.lower_bound > case.least_known(problem.domain)
 
 
 def _soundness(run: Run, count: int) -> None:
-    from problems import KINDS  # the tests' residuals, written independently of the kernels
+    from problems import ENCLOSED
 
-    tallies = {name: [0, 0] for name in ("regression, exact", "planar", "translation", "rotation")}
-    for seed in trange(count + count * 3 // 100, desc="soundness", disable=None, leave=False):
-        random = np.random.default_rng(seed)
-        name = "regression, exact" if seed < count else list(tallies)[1 + seed % 3]
-        if seed < count:
-            size, threshold = 1 + seed % 3, 10 ** random.uniform(-3, 0)
-            a, y, _ = simulations.regression_samples(random, size, 16, random.uniform(0, 0.9))
-            certificate = gtm_core.fit_linear(
-                a, y, threshold=threshold, bounds=[(-4, 4)] * size
-            ).certificate
-            least = exact_regression(a, y, threshold, 4)
-        else:
-            build, residuals, threshold = KINDS[name](random, 24)
-            domain = (problem := build("certified")).domain
-            best, certificate = search(problem, threshold, Limits())
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        rows = [
+            [name, count, sum(pool.map(_above_a_known_cost, [(name, n) for n in range(count)]))]
+            for name in (*ENCLOSED, "users' residuals")
+        ]
+    run.table("Lower bounds against known costs", ["Problem", "Problems", "Bound above"], rows)
 
-            def loss(v: Array) -> float:
-                return np.minimum(residuals(v.clip(*domain.T)), threshold).sum()  # noqa: B023
 
-            starts = best, min(random.uniform(*domain.T, (300, len(domain))), key=loss)
-            least = min(scipy.optimize.minimize(loss, v, method="Nelder-Mead").fun for v in starts)
-        tallies[name][0] += 1
-        tallies[name][1] += certificate.lower_bound > least
+def _reliability(run: Run, count: int) -> None:
+    from families import FAMILIES, tally
+
+    rows = [
+        [name, count, *tally(family, range(1000, 1000 + count))]
+        for name, family in FAMILIES.items()
+    ]
     run.table(
-        "Lower bounds against brute force",
-        ["Problem", "Problems", "Bound above the answer"],
-        ([k, *v] for k, v in tallies.items()),
+        "Seeded families of hard inputs",
+        ["Family", "Problems", "Right", "Of them reliable", "Wrong yet reliable"],
+        [*rows, ["all", *np.sum([row[1:] for row in rows], axis=0)]],
     )
 
 
 def _vectorisation(run: Run) -> None:
-    terms, box, out = np.ones((5, 64)), np.ones((2, 4)), np.ones((2, 8, 64))
+    terms, box, out = np.ones((6, 64)), np.ones((2, 4)), np.ones((3, 8, 64))
     calls = {
         f"{module.__name__.rpartition('.')[2]}.{name}": (getattr(module, name), (terms, box, out))
-        for module in (linear, planar_problem, rigid_problem, rotation_problem)
+        for module in (level_problem, linear, planar_problem, rigid_problem, rotation_problem)
         for name in ("_enclose", "_inner", "_outer")
     }
     calls["bound"] = bound.bound.py_func, (out, 64, 1.0, 1.0, terms, box)

@@ -1,8 +1,15 @@
 """Seeded search problems of every kind, each with its residual written out independently."""
 
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numba
 import numpy as np
+import scipy.optimize
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
+from benchmarks.baselines import sampling
 from gtm_core.estimators.distance_field import DistanceField
 from gtm_core.estimators.field_problem import field_problem
 from gtm_core.estimators.level_problem import level_problem, separable
@@ -10,11 +17,59 @@ from gtm_core.estimators.linear import linear_problem
 from gtm_core.estimators.planar_problem import planar_problem, planar_terms
 from gtm_core.estimators.rigid_problem import rigid_problem, rigid_terms
 from gtm_core.estimators.rotation_problem import rotation_problem
+from gtm_core.geometry import planar_pose, planar_transform, quaternion_from_rotation
 from gtm_core.scene import simulations
+from gtm_core.search.problem import compiled
+
+
+@numba.njit
+def _call_pointer(kernel, *arguments):
+    kernel(*arguments)
+
+
+def call(kernel, *arguments):
+    """As the search calls it."""
+    _call_pointer(compiled(kernel), *arguments)
+
+
+class Case(NamedTuple):
+    build: Callable  # the problem, by method
+    residuals: Callable
+    threshold: float
+    truth: np.ndarray
+    minimal: Callable = lambda: []  # the exact solutions of all smallest sets of terms
+
+    def loss(self, v):
+        return np.minimum(self.residuals(v), self.threshold).sum()
+
+    def least_known(self, domain):
+        """The least loss at the truth and at the minimal solutions, the best two then polished."""
+
+        def loss(v):
+            return self.loss(np.clip(v, *domain.T))
+
+        best = min(self.minimal(), key=loss, default=self.truth)
+        steps = np.vstack([np.zeros(len(best)), 0.3 * self.threshold * np.eye(len(best))])
+        options = {"xatol": np.inf, "fatol": 1e-3 * self.threshold}
+        return min(
+            scipy.optimize.minimize(
+                loss, v, method="Nelder-Mead", options=options | {"initial_simplex": v + steps}
+            ).fun
+            for v in (best, self.truth)
+        )
+
+
+def solved(solver, terms, needed, size):
+    def solutions():
+        for picked in itertools.combinations(terms.T, needed):
+            found = np.empty((3, size))
+            yield from (v for v in found[: solver(np.array(picked), found)] if np.isfinite(v).all())
+
+    return solutions
 
 
 def planar(random, count):
-    source, target, _ = simulations.planar_matches(random, count, random.uniform(0, 0.9))
+    source, target, motion = simulations.planar_matches(random, count, random.uniform(0, 0.9))
     rays = [np.column_stack([points, np.ones(count)]) for points in (source, target)]
 
     def residuals(v, separable=False):
@@ -24,11 +79,23 @@ def planar(random, count):
         return np.abs(np.sum(rays[1] * np.cross([np.sin(heading), 0, np.cos(heading)], turned), 1))
 
     terms = planar_terms(rays[0].T, rays[1].T)
-    return (lambda method: planar_problem(terms, method)), residuals, 10 ** random.uniform(-3, -1)
+    truth = np.array(
+        [np.arctan2(motion[0, 2], motion[0, 0]), np.arctan(motion[0, 3] / motion[2, 3])]
+    )
+    pairs = solved(sampling._planar, terms, 2, 2)
+    return Case(
+        lambda method: planar_problem(terms, method),
+        residuals,
+        10 ** random.uniform(-3, -1),
+        truth,
+        lambda: (
+            (v + [np.pi, np.pi / 2]) % [2 * np.pi, np.pi] - [np.pi, np.pi / 2] for v in pairs()
+        ),
+    )
 
 
 def translation(random, count):
-    source, target, _ = simulations.rigid_matches(random, count, random.uniform(0, 0.8))
+    source, target, motion = simulations.rigid_matches(random, count, random.uniform(0, 0.8))
     form, threshold = random.choice(["normalised", "printed"]), 10 ** random.uniform(-1, 0)
 
     def residuals(v, separable=False):
@@ -37,27 +104,34 @@ def translation(random, count):
         return printed if form == "printed" else printed / (2 * np.maximum(ranges, threshold))
 
     terms = rigid_terms(source, target, threshold, form)
-    return (lambda method: rigid_problem(terms, method)), residuals, threshold
+    truth, triples = motion[:3, :3].T @ motion[:3, 3], solved(sampling._translation, terms, 3, 3)
+    return Case(lambda method: rigid_problem(terms, method), residuals, threshold, truth, triples)
 
 
 def level(random, count):
-    source, target, _ = simulations.rigid_matches(random, count, random.uniform(0, 0.8), level=True)
+    source, target, motion = simulations.rigid_matches(
+        random, count, random.uniform(0, 0.8), level=True
+    )
     threshold = 10 ** random.uniform(-1, 0)
 
     def residuals(v, separable=False):
         c, s = np.cos(v[0]), np.sin(v[0])
         return np.linalg.norm(source @ [[c, s, 0], [-s, c, 0], [0, 0, 1]] + v[1:] - target, axis=1)
 
-    problem = level_problem(source, target, threshold)
-    return (
-        (lambda method: separable(problem) if method == "direct" else problem),
-        residuals,
-        threshold,
-    )
+    def pairs():
+        for i, j in itertools.combinations(range(count), 2):
+            p, q = (each[i, :2] @ [1, 1j] - each[j, :2] @ [1, 1j] for each in (source, target))
+            yaw = np.angle(q / p)
+            yield np.array([yaw, *target[i] - planar_transform(0, 0, yaw)[:3, :3] @ source[i]])
+
+    forms = {"certified": (problem := level_problem(source, target, threshold))}
+    forms["direct"] = separable(problem)
+    truth = np.array([planar_pose(motion)[2], *motion[:3, 3]])
+    return Case(forms.get, residuals, threshold, truth, pairs)
 
 
 def rotation(random, count):
-    source, target, _, _ = simulations.turning_matches(random, count, random.uniform(0, 0.5))
+    source, target, turn, focal = simulations.turning_matches(random, count, random.uniform(0, 0.5))
     source, target = (np.dot(points, [1, 1j]) / 1310 for points in (source, target))
 
     def dot(a, b):
@@ -72,25 +146,33 @@ def rotation(random, count):
             )
         else:
             z, w = source * np.exp(0.5j * v[0]), target * np.exp(-0.5j * v[0])
-            a, b = 1 - k * dot(z, s), 1 + k * dot(w, s)
-            error, depth = (w - s) * a - (z + s) * b, np.minimum(a, b)
+            a, b = np.sqrt(1 + k * abs(z) ** 2), np.sqrt(1 + k * abs(w) ** 2)
+            error, depth = 2 * ((w * a - z * b) / (a + b) - s), 1
         return np.where(depth > 0, np.maximum(abs(error.real), abs(error.imag)), np.inf)
 
     terms = np.array([source.real, source.imag, target.real, target.imag])
-    return (
-        (lambda method: rotation_problem(terms, None, method)),
+    x, y, z, w = quaternion_from_rotation(turn)
+    shift = focal / 1310 / np.hypot(z, w)
+    return Case(
+        lambda method: rotation_problem(terms, None, method),
         residuals,
         10 ** random.uniform(-2.7, -1),
+        np.array([2 * np.arctan2(z, w), shift * y, -shift * x, (1310 / focal) ** 2]),
+        solved(sampling._rotation, terms, 2, 4),
     )
 
 
 def regression(random, count):
-    a, y, _ = simulations.regression_samples(random, 3, count, random.uniform(0, 0.8))
+    a, y, truth = simulations.regression_samples(random, 3, count, random.uniform(0, 0.8))
     domain = np.array([(-6.0, 6.0)] * 3)
-    return (
-        (lambda method: linear_problem(a, y, domain, method)),
-        (lambda v, separable=False: abs(a @ v - y)),
+    return Case(
+        lambda method: linear_problem(a, y, domain, method),
+        lambda v, separable=False: abs(a @ v - y),
         10 ** random.uniform(-2, 0),
+        truth,
+        lambda: (
+            np.linalg.solve(a[[*i]], y[[*i]]) for i in itertools.combinations(range(count), 3)
+        ),
     )
 
 
@@ -112,7 +194,8 @@ def field(random, count):
 
     domain = np.array([(-1, 4), (-1, 3), (-np.pi, np.pi)])
     problem = field_problem(DistanceField.of([mask], np.zeros(2), cell), points, domain)
-    return (lambda _: problem), residuals, random.uniform(0.1, 0.4)
+    truth = np.array([1, 0.5, np.pi / 2])
+    return Case(lambda _: problem, residuals, random.uniform(0.1, 0.4), truth)
 
 
 KINDS = {

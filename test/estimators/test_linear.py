@@ -1,7 +1,8 @@
+import itertools
+
 import numpy as np
 import pytest
 
-from benchmarks.search import exact_regression
 from gtm_core import InputError, fit_linear
 from gtm_core.scene.simulations import regression_samples
 
@@ -23,6 +24,19 @@ def test_the_papers_method(size):
     fit = fit_linear(a, y, threshold=0.1, bounds=[(-8, 8)] * size, method="direct")
     assert not fit.certificate.certified
     assert np.allclose(fit.coefficients, truth, atol=0.02)
+
+
+def exact_regression(a, y, threshold, limit):
+    """The true minimum within +-limit. It lies where n residuals or bounds are met exactly."""
+    size = a.shape[1]
+    rows, sides = (
+        np.vstack([a, np.eye(size), np.eye(size)]),
+        np.r_[y, [limit] * size, [-limit] * size],
+    )
+    picks = np.array(list(itertools.combinations(range(len(rows)), size)))
+    picks = picks[np.abs(np.linalg.det(rows[picks])) > 1e-12]
+    corners = np.linalg.solve(rows[picks], sides[picks][..., None])[..., 0].clip(-limit, limit)
+    return float(np.minimum(np.abs(corners @ a.T - y), threshold).sum(axis=1).min())
 
 
 def test_the_certificate_brackets_the_exact_minimum():

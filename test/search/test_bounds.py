@@ -1,14 +1,13 @@
 """No point of a box may lie below that box's bound."""
 
-import numba
 import numpy as np
 import pytest
-from problems import ENCLOSED, KINDS
+from problems import ENCLOSED, KINDS, call
 
 from gtm_core.search.bound import SCRATCH_ROWS, bound, fold
 from gtm_core.search.direct import underestimate
 from gtm_core.search.engine import Limits, search
-from gtm_core.search.problem import CENTRE, SLOPE, compiled
+from gtm_core.search.problem import CENTRE, SLOPE
 
 COUNT = 60
 
@@ -34,15 +33,6 @@ def samples(random, box):
     return box[0] + box[1] * np.vstack([offsets, np.sign(offsets), 0 * offsets[:1]])
 
 
-@numba.njit
-def call_pointer(kernel, *arguments):
-    kernel(*arguments)
-
-
-def call(kernel, *arguments):
-    call_pointer(compiled(kernel), *arguments)
-
-
 def bounds_of(problem, box, threshold):
     count = problem.terms.shape[1]
     out = np.full((problem.components, SLOPE + box.shape[1], count), np.nan)
@@ -58,7 +48,7 @@ def bounds_of(problem, box, threshold):
 @pytest.mark.parametrize("seed", range(12))
 def test_certified_bounds_hold(kind, seed):
     random = np.random.default_rng(seed)
-    build, residuals, threshold = ENCLOSED[kind](random, COUNT)
+    build, residuals, threshold, *_ = ENCLOSED[kind](random, COUNT)
     problem = build("certified")
     optimum, _ = search(problem, threshold, Limits(nodes=20_000))
     linear_wins = 0
@@ -73,7 +63,7 @@ def test_certified_bounds_hold(kind, seed):
 @pytest.mark.parametrize("kind", ENCLOSED)
 def test_a_box_of_no_width_gives_the_loss(kind):
     random = np.random.default_rng(1)
-    build, residuals, threshold = ENCLOSED[kind](random, COUNT)
+    build, residuals, threshold, *_ = ENCLOSED[kind](random, COUNT)
     problem = build("certified")
     optimum, _ = search(problem, threshold, Limits(nodes=20_000))
     loss = np.minimum(residuals(optimum), threshold).sum()
@@ -85,7 +75,7 @@ def test_a_box_of_no_width_gives_the_loss(kind):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_papers_underestimator_holds(kind, seed):
     random = np.random.default_rng(seed)
-    build, residuals, threshold = KINDS[kind](random, COUNT)
+    build, residuals, threshold, *_ = KINDS[kind](random, COUNT)
     problem = build("direct")
     optimum, _ = search(problem, threshold, Limits(nodes=300))
     out = np.zeros((problem.components, SLOPE + len(optimum), COUNT))

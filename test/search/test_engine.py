@@ -1,9 +1,10 @@
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.optimize
-from problems import KINDS, planar
+from problems import ENCLOSED, KINDS, call, planar
 
 from gtm_core.estimators.planar_problem import planar_problem
 from gtm_core.search.direct import direct
@@ -11,33 +12,39 @@ from gtm_core.search.engine import TOLERANCE, Limits, search
 from gtm_core.search.problem import SLOPE
 
 
-def brute_force(residuals, threshold, domain, random):
-    """The least loss of many samples, the best of which are then polished."""
-
-    def loss(v):
-        return np.minimum(residuals(np.clip(v, *domain.T)), threshold).sum()
-
-    starts = sorted(random.uniform(*domain.T, (1500, len(domain))), key=loss)[:4]
-    return min(scipy.optimize.minimize(loss, v, method="Nelder-Mead").fun for v in starts)
+@pytest.mark.parametrize("kind", ENCLOSED)
+@pytest.mark.parametrize("seed", range(5))
+def test_agrees_with_brute_force(kind, seed):
+    case = ENCLOSED[kind](np.random.default_rng(seed), 20)
+    problem = case.build("certified")
+    best, certificate = search(problem, case.threshold, Limits())
+    known = case.least_known(problem.domain)
+    assert certificate.certified
+    assert certificate.cost == pytest.approx(case.loss(best))
+    assert certificate.lower_bound <= known
+    assert certificate.cost <= known + TOLERANCE * case.threshold
+    assert kind == "field" or known < certificate.cost + 0.1 * case.threshold  # a sharp test
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(5))
-def test_agrees_with_brute_force(kind, seed):
-    random = np.random.default_rng(seed)
-    build, residuals, threshold = KINDS[kind](random, 40)
-    problem = build("certified")
-    best, certificate = search(problem, threshold, Limits())
-    sampled = brute_force(residuals, threshold, problem.domain, random)
-    assert certificate.certified
-    assert certificate.cost == pytest.approx(np.minimum(residuals(best), threshold).sum())
-    assert certificate.lower_bound <= sampled
-    assert certificate.cost <= sampled + TOLERANCE * threshold
+def test_a_bound_that_is_broken_on_purpose_is_caught(kind):
+    def caught(seed):
+        case = KINDS[kind](np.random.default_rng(seed), 20)
+        problem = case.build("certified")
+
+        def too_narrow(terms, box, out, table):
+            call(problem.enclose, terms, box * [[1], [0.4]], out, table)
+
+        broken = replace(problem, enclose=too_narrow, in_python=True)
+        certificate = search(broken, case.threshold, Limits(nodes=5000))[1]
+        return certificate.lower_bound > case.least_known(problem.domain)
+
+    assert any(map(caught, range(30)))
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_papers_method_finds_the_same_minimum_but_proves_nothing(seed):
-    build, residuals, _ = planar(np.random.default_rng(seed), 100)
+    build, residuals, *_ = planar(np.random.default_rng(seed), 100)
     _, proven = search(build("certified"), 0.05, Limits())
     best, estimated = search(build("direct"), 0.05, Limits())
     assert not estimated.certified
@@ -47,7 +54,7 @@ def test_the_papers_method_finds_the_same_minimum_but_proves_nothing(seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_direct_agrees_with_scipy(seed):
-    build, residuals, _ = planar(np.random.default_rng(seed), 30)
+    build, residuals, *_ = planar(np.random.default_rng(seed), 30)
     problem, threshold, out = build("direct"), 0.5, np.zeros((1, SLOPE + 2, 30))
     box = np.array([[0.0, 0.3], [0.0, 0.0]])
     problem.outer(problem.terms, box, out)

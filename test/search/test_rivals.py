@@ -46,7 +46,7 @@ def test_a_rival_is_found_only_below_the_ceiling(ceiling, found):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_no_pose_in_a_field_beats_the_lower_bound(seed):
-    build, residuals, threshold = field(np.random.default_rng(seed), 40)
+    build, residuals, threshold, *_ = field(np.random.default_rng(seed), 40)
     best, certificate = search(build("certified"), threshold, Limits(tolerance=1))
     at_truth = np.minimum(residuals([1, 0.5, np.pi / 2]), threshold).sum()
     assert certificate.certified
