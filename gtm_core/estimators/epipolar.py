@@ -130,3 +130,26 @@ def support(points: Array, rotation: Array, frame: Array, width: float, shift: i
     for i in range(count):
         mask[i] = abs(rows[5, i]) < width and moved[0, i] > 2 * width
     return mask
+
+
+@jit
+def turned_only(points: Array, rotation: Array, width: float) -> int:
+    """How many matches fit a turn near this one, with no translation at all."""
+    count, rotation = points.shape[1], rotation.copy()
+    rows, weights, fitting = np.empty((4, 2 * count)), np.empty(2 * count), 0
+    for _ in range(10):
+        fitting = 0
+        for i in range(count):
+            x0, y0, other = points[0, i], points[1, i], count + i
+            depth = rotation[2, 0] * x0 + rotation[2, 1] * y0 + rotation[2, 2]
+            x = (rotation[0, 0] * x0 + rotation[0, 1] * y0 + rotation[0, 2]) / depth
+            y = (rotation[1, 0] * x0 + rotation[1, 1] * y0 + rotation[1, 2]) / depth
+            rows[0, i], rows[1, i], rows[2, i], rows[3, i] = -x * y, 1 + x * x, -y, x - points[2, i]
+            rows[0, other], rows[1, other], rows[2, other] = -1 - y * y, x * y, x
+            rows[3, other] = y - points[3, i]
+            square = rows[3, i] ** 2 + rows[3, other] ** 2
+            weights[i] = weights[other] = 1 / (square + 0.1 * width * width)
+            fitting += square < width * width
+        step = descent(normal_equations(rows, weights))
+        turn(rotation, step[0], step[1], step[2])
+    return fitting

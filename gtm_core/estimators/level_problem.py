@@ -32,7 +32,7 @@ def level_problem(source: Array, target: Array, threshold: float) -> EnclosedPro
     reach = np.array([ranges, ranges, 0 * ranges]) + threshold
     shifts = terms[_TO_X:_RANGE]
     domain = np.column_stack([(shifts - reach).min(axis=1), (shifts + reach).max(axis=1)])
-    domain = np.vstack([[-math.pi, math.pi], domain])
+    domain = np.nextafter(np.vstack([[-math.pi, math.pi], domain]), [-np.inf, np.inf])
     strides = np.array([1 / max(float(ranges.mean()), threshold), 1, 1, 1])
     return EnclosedProblem(terms, domain, 1, Norm.L1, _enclose, strides=strides)
 

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gtm_core.errors import InputError
-from gtm_core.estimators.matches import as_domain, as_numbers, spread_mask, stands_out, usable_rows
+from gtm_core.estimators.matches import as_domain, as_numbers, usable_rows
+from gtm_core.estimators.reliability import RIVAL, gain_of, is_determined, stands_out
 from gtm_core.geometry import Array
 from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options, search
 from gtm_core.search.methods import Method
@@ -24,13 +25,16 @@ from gtm_core.search.problem import (
     SeparableProblem,
 )
 
+_SURE, _BATCH, _MOST_BATCHES = 3, 500, 100  # clean samples of a rival that are expected
+_VOTES = 12  # inliers of a rival among the samples that judge a fit
+
 
 @dataclass(frozen=True)
 class LinearFit:
     coefficients: Array  # the minimiser of the truncated loss itself, with no refinement
     inliers: Array
     certificate: Certificate
-    reliable: bool  # the inliers fix every coefficient, and far outnumber the samples just beyond
+    reliable: bool  # the inliers stand out, fix every coefficient, and have no rival
 
 
 def fit_linear(
@@ -50,16 +54,40 @@ def fit_linear(
     if a.shape != (len(y), len(domain)):
         raise InputError(f"a must be {len(y)} x {len(domain)} to suit y and bounds, not {a.shape}")
     usable = usable_rows(np.column_stack([a, y]), at_least=len(domain))
-    a, y = a[usable], y[usable]
+    a, y = a[usable.rows], y[usable.rows]
     best, certificate = search(
         linear_problem(a, y, domain, method), threshold, Limits(time_limit, tolerance)
     )
-    errors = np.abs(a @ best - y)
-    inliers = errors < threshold
-    reliable = stands_out(errors, threshold, len(domain)) and np.linalg.matrix_rank(
-        a[inliers]
-    ) == len(domain)
-    return LinearFit(best, spread_mask(inliers, usable), certificate, bool(reliable))
+    errors, free = np.abs(a @ best - y), domain[:, 0] < domain[:, 1]
+    a, y = a[:, free], y - a[:, ~free] @ best[~free]
+    others = errors > 2 * threshold
+    reliable = (
+        stands_out(errors, threshold, len(domain))
+        and is_determined(a[:, None], errors, threshold)
+        and not _has_rival(a[others], y[others], domain[free], threshold, errors)
+    )
+    return LinearFit(best, usable.spread(errors < threshold), certificate, reliable)
+
+
+def _has_rival(a: Array, y: Array, domain: Array, threshold: float, errors: Array) -> bool:
+    """By seeded samples, since a proof would take several times as long as the fit."""
+    size, needed = len(domain), RIVAL * gain_of(errors, threshold)
+    if not size or len(y) < max(needed, size):
+        return False
+    share = min(RIVAL * np.count_nonzero(errors < threshold) / len(y), 1.0)
+    random, judges = np.random.default_rng(0), slice(None, None, int(needed / _VOTES) + 1)
+    for _ in range(min(int(_SURE / share**size / _BATCH) + 1, _MOST_BATCHES)):
+        picks = random.integers(len(y), size=(_BATCH, size))
+        systems = a[picks] + 1e-12 * np.abs(a).mean(axis=0) * random.normal(size=(size, size))
+        fits = np.linalg.solve(systems, y[picks, None])[..., 0]
+        votes = np.count_nonzero(np.abs(fits @ a[judges].T - y[judges]) < 2 * threshold, axis=1)
+        fit = fits[votes.argmax()]
+        for width in 3 * threshold, 2 * threshold, threshold:
+            near = np.abs(a @ fit - y) < width
+            fit = np.linalg.lstsq(a[near], y[near], rcond=None)[0].clip(*domain.T)
+        if gain_of(a @ fit - y, threshold) >= needed:
+            return True
+    return False
 
 
 def linear_problem(

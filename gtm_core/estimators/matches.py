@@ -1,4 +1,6 @@
-"""Checks on what users pass to an estimator, and on the inliers that it finds."""
+"""Checks on what users pass to an estimator."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +10,7 @@ from gtm_core.geometry import Array
 
 _MOST_VARIABLES = 8
 _LARGEST = 1e30  # beyond this, products in the kernels could overflow
+_UNRELATED = np.sqrt([2, 3, 5, 7, 11, 13])
 
 
 def as_numbers(name: str, values: ArrayLike) -> Array:
@@ -17,25 +20,66 @@ def as_numbers(name: str, values: ArrayLike) -> Array:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
 
 
-def usable_rows(table: Array, at_least: int) -> Array:
-    """The mask of the finite rows. The others take no part, and are never inliers."""
+@dataclass(frozen=True)
+class Selection:
+    """The rows that an estimator works on."""
+
+    rows: Array
+    twins: Array  # for every row, its place among those, or -1 if it takes no part
+
+    def spread(self, mask: Array) -> Array:
+        """A mask over the chosen rows as one over all. A copy of a row is as that row."""
+        return np.append(mask, False)[self.twins]
+
+    def mark(self, places: Array) -> Array:
+        return np.isin(np.arange(len(self.twins)), self.rows[places])
+
+
+def usable_rows(table: Array, at_least: int) -> Selection:
+    """The finite ones. The others take no part, and are never inliers."""
     check_size("matches", len(table), MAX_MATCHES)
     finite = np.abs(table) < _LARGEST
     usable = np.ones(len(table), bool) if finite.all() else np.asarray(finite.all(axis=1))
     if (count := np.count_nonzero(usable)) < at_least:
         raise InputError(f"need at least {at_least} finite matches, got {count} of {len(table)}")
-    return usable
+    return Selection(np.flatnonzero(usable), np.where(usable, np.cumsum(usable) - 1, -1))
 
 
 def usable_matches(
     source: ArrayLike, target: ArrayLike, width: int, at_least: int
-) -> tuple[Array, Array, Array]:
-    """The finite matches of two N x `width` arrays, and the mask that picked them."""
+) -> tuple[Array, Array, Selection]:
+    """The finite matches of two N x `width` arrays, each only once, as copies add no evidence."""
     first, second = _as_points("source", source, width), _as_points("target", target, width)
     if len(first) != len(second):
         raise InputError(f"source has {len(first)} points and target {len(second)}; they must pair")
-    usable = usable_rows(np.concatenate([first.T, second.T]).T, at_least)
-    return (first, second, usable) if usable.all() else (first[usable], second[usable], usable)
+    table = np.empty((2 * width, len(first)))
+    table[:width], table[width:] = first.T, second.T
+    if width == 3 and len(first) - np.count_nonzero(holes := _holes(first, second)) >= at_least:
+        table[:, holes] = np.nan
+    chosen = usable_rows(table.T, at_least)
+    if len(chosen.rows) < len(first):
+        table = table[:, chosen.rows]
+    leaders = _first_copies(table)
+    if at_least <= np.count_nonzero(kept := leaders == np.arange(len(leaders))) < len(leaders):
+        places = np.append((np.cumsum(kept) - 1)[leaders], -1)
+        chosen, table = Selection(chosen.rows[kept], places[chosen.twins]), table.compress(kept, 1)
+    return table[:width].T, table[width:].T, chosen
+
+
+def _holes(source: Array, target: Array) -> Array:
+    """A depth camera gives the origin wherever it has no depth. Just one may be a real point."""
+    zeros = np.array([~source.any(axis=1), ~target.any(axis=1)])
+    return (zeros & (zeros.sum(axis=1, keepdims=True) > 1)).any(axis=0)
+
+
+def _first_copies(table: Array) -> Array:
+    """For each column, the first that equals it."""
+    keys = sum(row * weight for row, weight in zip(table, _UNRELATED, strict=False))
+    ordered, firsts = np.sort(keys), np.arange(table.shape[1])
+    if (ordered[1:] == ordered[:-1]).any():
+        _, leaders, groups = np.unique(keys, return_index=True, return_inverse=True)
+        firsts = np.where((table == table[:, leaders[groups]]).all(axis=0), leaders[groups], firsts)
+    return firsts
 
 
 def as_domain(bounds: ArrayLike) -> Array:
@@ -47,22 +91,6 @@ def as_domain(bounds: ArrayLike) -> Array:
     if not (np.abs(domain) < _LARGEST).all() or (domain[:, 0] > domain[:, 1]).any():
         raise InputError("each row of bounds must be finite, and ordered as (low, high)")
     return domain
-
-
-def stands_out(errors: Array, threshold: float, variables: int) -> bool:
-    """Whether there are more inliers than a search finds by luck among samples as dense as those
-    just beyond the threshold.
-    """
-    chance = np.count_nonzero((errors > 2 * threshold) & (errors < 10 * threshold)) / 8
-    luck = chance + (2 + variables) * np.sqrt(chance) + 2 * variables
-    return bool(np.count_nonzero(errors < threshold) > luck)
-
-
-def spread_mask(mask: Array, usable: Array) -> Array:
-    """A mask over the usable matches as one over all matches."""
-    full = np.zeros(len(usable), bool)
-    full[usable] = mask
-    return full
 
 
 def _as_points(name: str, values: ArrayLike, width: int) -> Array:

@@ -8,15 +8,26 @@ from numpy.typing import ArrayLike
 
 from gtm_core.estimators import epipolar
 from gtm_core.estimators.defaults import PLANAR_THRESHOLD
-from gtm_core.estimators.matches import spread_mask, usable_matches
-from gtm_core.estimators.planar_problem import planar_residuals, planar_terms, search_planar
+from gtm_core.estimators.matches import usable_matches
+from gtm_core.estimators.planar_problem import (
+    planar_problem,
+    planar_residuals,
+    planar_terms,
+    search_planar,
+)
+from gtm_core.estimators.reliability import RIVAL, covariance_of, gain_of, second_answer
 from gtm_core.geometry import Array
 from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options
 from gtm_core.search.methods import Method
 
 _AHEAD = math.cos(math.radians(5))
 _FULL_VOTE = 3e-3  # a match with less parallax has less say in the direction of travel
-_MIN_SUPPORT = 8
+_MIN_SUPPORT, _SAMPLE = 8, 100
+_OWN = 0.25  # of the gain that a rival has to itself; distant points fit both
+_MOVING = 0.3  # of the inliers must show parallax; in traffic, a standing camera's have fewer
+_PATCH = 0.2  # radians. A smaller patch has other motions that fit, far from the linear error.
+_LEAST_NOISE = 2e-4  # a seventh of a pixel at a focal length of 700
+_TURN_DEVIATION, _HEADING_DEVIATION = math.radians(0.5), math.radians(1.5)
 
 
 @dataclass(frozen=True)
@@ -27,7 +38,7 @@ class PlanarMotion:
     translation: Array
     inliers: Array
     certificate: Certificate
-    reliable: bool  # more matches agree than chance explains, and their parallax fixes the heading
+    reliable: bool  # the inliers beat chance, fix the turn and the heading, and have no rival
 
 
 @dataclass(frozen=True)
@@ -65,8 +76,9 @@ def estimate_planar_motion(
     points = np.array([first[:, 0], first[:, 1], second[:, 0], second[:, 1]])
     limits = Limits(time_limit, tolerance)
     fit, certificate = fit_two_views(points, np.eye(3), threshold, method, limits, refine)
-    inliers = spread_mask(fit.inliers, usable)
-    return PlanarMotion(fit.rotation, fit.translation, inliers, certificate, _reliable(fit, points))
+    reliable = _is_determined(fit, points) and not _has_rival(fit, points, limits, certificate)
+    inliers = usable.spread(fit.inliers)
+    return PlanarMotion(fit.rotation, fit.translation, inliers, certificate, reliable)
 
 
 def fit_two_views(
@@ -126,13 +138,50 @@ def _about_y(angle: float) -> Array:
     return np.array([[cosine, 0.0, sine], [0.0, 1.0, 0.0], [-sine, 0.0, cosine]])
 
 
-def _reliable(fit: TwoViewFit, points: Array) -> bool:
-    """Whether clearly more matches support the motion than would with their partners swapped."""
-    width = min(fit.width, epipolar.WIDEST / 2)
-    supporters = epipolar.support(points, fit.rotation, fit.frame, width, 0)
-    by_chance = np.count_nonzero(
-        epipolar.support(points, fit.rotation, fit.frame, width, points.shape[1] // 3)
+def _is_determined(fit: TwoViewFit, points: Array) -> bool:
+    """Clearly more matches must support the motion than would with their partners swapped."""
+    width, count = min(fit.width, epipolar.WIDEST / 2), points.shape[1]
+    rows = np.empty((6, count))
+    epipolar.sampson(points, fit.rotation, fit.frame, rows)
+    fitting = np.abs(rows[5]) < width
+    moving = np.count_nonzero(fitting & (fit.parallax > 2 * width))
+    chance = np.count_nonzero(epipolar.support(points, fit.rotation, fit.frame, width, count // 3))
+    inliers = np.count_nonzero(fitting & (fit.parallax > -2 * width))
+    if moving <= chance + 7 * math.sqrt(chance) + _MIN_SUPPORT:
+        return False
+    sample = points.take(np.flatnonzero(fitting)[:: inliers // _SAMPLE + 1], axis=1)
+    still = epipolar.turned_only(sample, fit.rotation, 2 * width) / sample.shape[1]
+    if min(moving, (1 - still) * np.count_nonzero(fitting)) - chance < _MOVING * (inliers - chance):
+        return False
+    if _spread(sample[:2]) < min(_PATCH, _spread(points[:2]) / 3):
+        return False
+    rows = rows.compress(fitting & fit.inliers, axis=1)
+    noise = max(math.sqrt(rows[5] @ rows[5] / max(rows.shape[1] - 5, 1)), _LEAST_NOISE)
+    variances = covariance_of(
+        rows[:5].T[:, None], noise, int(count - inliers), float(chance)
+    ).diagonal()
+    return bool(
+        variances[:3].sum() < _TURN_DEVIATION**2 and variances[3:].sum() < _HEADING_DEVIATION**2
     )
-    places = np.sort((points[0] + np.pi * points[1])[supporters])
-    distinct = np.count_nonzero(places[1:] != places[:-1])
-    return bool(distinct > by_chance + 7 * math.sqrt(by_chance) + _MIN_SUPPORT)
+
+
+def _spread(points: Array) -> float:
+    """The size of the box that holds the middle half along each axis."""
+    ordered = np.sort(points[:, :: points.shape[1] // _SAMPLE + 1])
+    return math.dist(ordered[:, ordered.shape[1] // 4], ordered[:, 3 * ordered.shape[1] // 4])
+
+
+def _has_rival(fit: TwoViewFit, points: Array, limits: Limits, first: Certificate) -> bool:
+    threshold = min(2 * fit.width, epipolar.WIDEST)
+    gain = gain_of(fit.errors, threshold)
+    others = points.compress(np.abs(fit.errors) > threshold, axis=1)
+    terms = planar_terms(*(np.eye(3, 2) @ others.reshape(2, 2, -1) + [[0], [0], [1]]))
+    found = second_answer(planar_problem(terms, "certified"), threshold, _OWN * gain, limits, first)
+    if found is None:
+        return False
+    rotation, frame, *_ = epipolar.refine(others, _about_y(found[0]), _about_y(found[1]))
+    epipolar.sampson(points, rotation, frame, rows := np.empty((6, points.shape[1])))
+    own = gain_of(rows[5, np.abs(fit.errors) > threshold], threshold)
+    return own > max(
+        _OWN * gain, RIVAL * gain_of(fit.errors[np.abs(rows[5]) > threshold], threshold)
+    )

@@ -12,7 +12,8 @@ from gtm_core.estimators.alignment import graduated_pose, squared_errors
 from gtm_core.estimators.candidate import Candidate
 from gtm_core.estimators.length_agreement import agreeing_core, agreeing_matches
 from gtm_core.estimators.level import MARGIN, level_candidates
-from gtm_core.estimators.matches import spread_mask, usable_matches
+from gtm_core.estimators.matches import usable_matches
+from gtm_core.estimators.reliability import is_determined
 from gtm_core.estimators.rigid_problem import Residual, rigid_problem, rigid_residuals, rigid_terms
 from gtm_core.geometry import Array, apply
 from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options, search
@@ -32,7 +33,7 @@ class RigidTransform:
     translation: Array
     inliers: Array
     certificate: Certificate
-    reliable: bool  # the inliers are not on a line, and no other pose or chance comes near them
+    reliable: bool  # the inliers fix the pose all over the scene, and beat chance and other poses
     searched: Array  # the mask of the matches that the certificate speaks of
 
 
@@ -66,14 +67,13 @@ def estimate_rigid_transform(
         if level
         else rigid_candidates(first, second, threshold, method, limits, residual, prune)
     )
-    searched = np.isin(np.arange(len(first)), best.searched)
     return RigidTransform(
         best.pose[:3, :3],
         best.pose[:3, 3],
-        spread_mask(best.inliers, usable),
+        usable.spread(best.inliers),
         best.certificate,
         _reliable(best, rivals, first, second, threshold) and (not level or best.margin >= MARGIN),
-        spread_mask(searched, usable),
+        usable.mark(best.searched),
     )
 
 
@@ -144,5 +144,14 @@ def _reliable(
     chance = np.count_nonzero(squared_errors(best.pose, source, swapped) < threshold**2) + 0.5
     rival = max((each.gain for each in rivals), default=0.0)
     return bool(
-        np.count_nonzero(best.inliers) > chance + 7 * math.sqrt(chance) and best.gain > 1.5 * rival
+        np.count_nonzero(best.inliers) > chance + 7 * math.sqrt(chance)
+        and best.gain > 1.5 * rival
+        and is_determined(_slopes(source, best.inliers), best.distances * threshold, threshold)
     )
+
+
+def _slopes(points: Array, inliers: Array) -> Array:
+    """How each point moves with a shift and a small turn."""
+    levers = points - points[inliers].mean(axis=0)
+    turns = np.cross(levers[:, None], np.eye(3))
+    return np.concatenate([np.broadcast_to(np.eye(3), turns.shape), turns], axis=2)

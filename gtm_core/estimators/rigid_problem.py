@@ -38,7 +38,7 @@ def rigid_residuals(terms: Array, shift: Array) -> Array:
 
 
 def rigid_problem(terms: Array, method: Method) -> EnclosedProblem | SeparableProblem:
-    """The domain holds every `t` at which any residual is zero."""
+    """Outside the domain every residual grows outwards, so the optimum lies within it."""
     reach = np.sqrt(terms[_SQUARE])
     domain = np.column_stack([(-terms[:3] - reach).min(axis=1), (reach - terms[:3]).max(axis=1)])
     terms = np.ascontiguousarray(terms)

@@ -7,9 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gtm_core.errors import InputError
-from gtm_core.estimators.matches import spread_mask, usable_matches
-from gtm_core.estimators.rotation_problem import search_rotation
-from gtm_core.geometry import Array, rotation_from_vector
+from gtm_core.estimators.matches import usable_matches
+from gtm_core.estimators.reliability import (
+    LEAST_NOISE,
+    RIVAL,
+    covariance_of,
+    gain_of,
+    second_answer,
+)
+from gtm_core.estimators.rotation_problem import WIDEST_LENS, rotation_problem, search_rotation
+from gtm_core.geometry import Array, rotation_angle, rotation_from_vector
 from gtm_core.jit import jit
 from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options
 from gtm_core.search.methods import Method
@@ -17,6 +24,8 @@ from gtm_core.search.methods import Method
 _OBSERVABLE = 0.1  # the relative deviation of a focal length that still counts as measured
 _USUAL_FOCAL = 2.0  # in half diagonals
 _LEAST_NOISE = 1e-3  # thresholds
+_TURN_DEVIATION, _FOCAL_DEVIATION = math.radians(0.5), 0.025  # of an answer that is determined
+_CHEAP = 3000  # boxes
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,7 @@ class RotationAndFocal:
     focal_observable: bool
     inliers: Array
     certificate: Certificate
-    reliable: bool  # more matches agree than chance explains, and they are spread out
+    reliable: bool  # the inliers beat chance, fix the rotation, and have no rival
 
 
 @dataclass(frozen=True)
@@ -46,13 +55,17 @@ class TurnFit:
     errors: Array
     inliers: Array
     certificate: Certificate
-    reliable: bool
+    supported: bool  # more matches agree than chance explains
 
     def rotation(self, focal: float) -> Array:
-        x, y = self.half_shift
-        length = math.hypot(x, y) + 1e-300
-        pan = np.array([-y, x, 0]) * 2 * math.atan(length / focal) / length
-        return rotation_from_vector((0, 0, self.roll)) @ rotation_from_vector(pan)
+        return _rotation(np.array([self.roll, *self.half_shift, focal**-2]))
+
+
+def _rotation(variables: Array) -> Array:
+    roll, x, y, k = variables
+    length = math.hypot(x, y) + 1e-300
+    pan = np.array([-y, x, 0]) * 2 * math.atan(length * math.sqrt(max(k, 0))) / length
+    return rotation_from_vector((0, 0, roll)) @ rotation_from_vector(pan)
 
 
 def estimate_rotation_and_focal(
@@ -70,14 +83,21 @@ def estimate_rotation_and_focal(
     if focal is not None and not 1e-9 < focal < 1e30:
         raise InputError(f"focal must be a positive number of pixels or None, not {focal!r}")
     first, second, usable = usable_matches(source, target, width=2, at_least=2)
-    fit = fit_turn(first, second, threshold, focal, method, Limits(time_limit, tolerance))
+    limits = Limits(time_limit, tolerance)
+    fit = fit_turn(first, second, threshold, focal, method, limits)
+    terms, radius = _scaled(first, second, threshold)
+    reliable = (
+        fit.supported
+        and _is_determined(fit, terms, radius, threshold, known_focal=bool(focal))
+        and not _has_rival(fit, terms, radius, threshold, limits)
+    )
     return RotationAndFocal(
         fit.rotation(fit.focal),
         fit.focal if fit.observable else math.nan,
         fit.observable,
-        spread_mask(fit.inliers, usable),
+        usable.spread(fit.inliers),
         fit.certificate,
-        fit.reliable,
+        reliable,
     )
 
 
@@ -89,10 +109,10 @@ def fit_turn(
     method: Method,
     limits: Limits,
 ) -> TurnFit:
-    radius = max(float(np.hypot(*np.vstack([source, target]).T).max()), threshold)
+    terms, radius = _scaled(source, target, threshold)
     if min(np.ptp(source, axis=0).max(), np.ptp(target, axis=0).max()) < threshold:
         limits = replace(limits, nodes=10_000)  # one point fits a whole surface of answers
-    terms, width = np.array([*source.T, *target.T]) / radius, threshold / radius
+    width = threshold / radius
     best, certificate = search_rotation(
         terms, (radius / focal) ** 2 if focal else None, width, method, limits
     )
@@ -116,8 +136,16 @@ def fit_turn(
         radius * errors,
         inliers,
         certificate,
-        _reliable(terms, inliers, width),
+        _is_supported(terms, inliers, width),
     )
+
+
+def _scaled(source: Array, target: Array, threshold: float) -> tuple[Array, float]:
+    """The terms and their unit, which sets the range of lenses. Strays have no say in it."""
+    terms = np.array([*source.T, *target.T])
+    radii = np.sort(np.hypot(terms[::2], terms[1::2]), axis=None)
+    radius = float(max(min(radii[-1], 2 * radii[len(radii) // 2]), threshold, 1e-30 * radii[-1]))
+    return terms / radius, radius
 
 
 @jit
@@ -153,9 +181,14 @@ def _distances(errors: Array) -> Array:
     return np.sqrt(np.sum(errors**2, axis=0) / 2)
 
 
+def _slopes(terms: Array, variables: Array, errors: Array, free: int) -> Array:
+    moved = [_transfer_errors(terms, variables + 1e-7 * axis) for axis in np.eye(4)[:free]]
+    return (np.array(moved) - errors) / 1e-7
+
+
 def _refine(terms: Array, start: Array, threshold: float, free: int) -> tuple[Array, float]:
     """Robust least squares on the first `free` variables. Also returns the deviation of k."""
-    best, width, covariance = start.copy(), 2 * threshold, np.eye(free)
+    best, width = start.copy(), 2 * threshold
     for _ in range(10):
         errors = _transfer_errors(terms, best)
         near = _distances(errors) < width
@@ -163,8 +196,7 @@ def _refine(terms: Array, start: Array, threshold: float, free: int) -> tuple[Ar
             return best, math.inf
         errors, kept = errors[:, near], np.ascontiguousarray(terms[:, near])
         weights = np.tile((1 - (_distances(errors) / width) ** 2) ** 2, 4) / 2
-        moved = [_transfer_errors(kept, best + 1e-7 * axis) for axis in np.eye(4)[:free]]
-        jacobian = ((np.array(moved) - errors) / 1e-7).reshape(free, -1)
+        jacobian = _slopes(kept, best, errors, free).reshape(free, -1)
         variance = weights @ errors.ravel() ** 2 / max(weights.sum() - free, 0.5)
         variance = max(variance, (_LEAST_NOISE * threshold) ** 2)
         # The weak prior keeps k where it is when nothing shows it.
@@ -175,14 +207,51 @@ def _refine(terms: Array, start: Array, threshold: float, free: int) -> tuple[Ar
         if np.abs(step @ jacobian).max() < 1e-3 * threshold and narrower > 0.9 * width:
             break
         width = narrower
-    return best, math.sqrt(covariance[3, 3]) if free == 4 else 0.0
+    return best, max(
+        1 / covariance[3, 3] - 1, 1e-12
+    ) ** -0.5 if free == 4 else 0.0  # less the prior
 
 
-def _reliable(terms: Array, inliers: Array, threshold: float) -> bool:
+def _is_supported(terms: Array, inliers: Array, threshold: float) -> bool:
     # Many points matched to one count once.
     distinct = min(
         len(np.unique((1, 1j) @ np.round(side[:, inliers] / threshold)))
         for side in (terms[:2], terms[2:])
     )
-    chance = terms.shape[1] * min(1.0, threshold**2 / (4 * np.prod(terms[2:].std(axis=1)) + 1e-300))
+    chance = terms.shape[1] * min(
+        1.0, threshold**2 / (4 * np.prod(terms[2:].clip(-2, 2).std(axis=1)) + 1e-300)
+    )
     return bool(distinct >= 6 + chance + 8 * math.sqrt(chance))
+
+
+def _is_determined(
+    fit: TurnFit, terms: Array, radius: float, threshold: float, known_focal: bool
+) -> bool:
+    best = np.array([fit.roll, *fit.half_shift / radius, (radius / fit.focal) ** 2])
+    kept, free = terms.compress(fit.inliers, axis=1), 3 if known_focal else 4
+    slopes = _slopes(kept, best, _transfer_errors(kept, best), free).T / math.sqrt(2)
+    noise = math.sqrt(np.sum(fit.errors[fit.inliers] ** 2) / (2 * len(slopes) - free))
+    noise = max(noise, LEAST_NOISE * threshold / 2) / radius
+    covariance = covariance_of(slopes, noise, len(fit.errors) - len(slopes))
+    if (
+        fit.observable
+        and not known_focal
+        and covariance[3, 3] > (2 * _FOCAL_DEVIATION * best[3]) ** 2
+    ):
+        return False
+    variances, axes = np.linalg.eigh(covariance)
+    steps = (np.eye(4, free) @ axes * np.sqrt(np.abs(variances))).T
+    steps[:, 3] = steps[:, 3].clip(-WIDEST_LENS, WIDEST_LENS)
+    turn = _rotation(best).T
+    angles = (
+        rotation_angle(turn @ _rotation(best + math.copysign(1, each[3]) * each)) for each in steps
+    )
+    return math.hypot(*angles) < _TURN_DEVIATION
+
+
+def _has_rival(fit: TurnFit, terms: Array, radius: float, threshold: float, limits: Limits) -> bool:
+    """A repeated pattern is seen through the same lens, so a long search tries no other."""
+    k = None if fit.certificate.nodes < _CHEAP else (radius / fit.focal) ** 2
+    others = rotation_problem(terms.compress(fit.errors > 2 * threshold, axis=1), k, "certified")
+    gain = RIVAL * gain_of(fit.errors, threshold)
+    return second_answer(others, threshold / radius, gain, limits, fit.certificate) is not None

@@ -1,18 +1,18 @@
 """The paper's TL-3: a camera that only turns, with an unknown focal length.
 
-Pixels are scaled into the unit disc. The variables are the roll `d`, a shift `s` and `k = 1 / F^2`;
-unlike the paper's angles, they cover every roll and have no singularity.
+Pixels are scaled into the unit disc, but for any strays. The variables are the roll, a shift `s`
+and `k = 1 / F^2`; unlike the paper's angles, they cover every roll and have no singularity.
 
 The certified search looks from the view halfway between the two, whose centre lies `s` from each.
-There the variables hardly interact. With the source point `z` and target point `w` rolled halfway,
+Let `z` and `w` be the source and target point, rolled halfway. Their unit rays differ by `s` times
+the sum of their depths. That gives a residual which is linear in the shift:
 
-    r = (w - s) (1 - k z.s) - (z + s) (1 + k w.s)
+    r = w - z + tau (w + z) - 2 s,    tau = (n_z - n_w) / (n_z + n_w),    n_p^2 = 1 + k |p|^2
 
-That is a polynomial, and all views that overlap have `|s| <= 1`. A match counts as an outlier
-unless both brackets are positive, that is, unless it lies in front of the halfway view.
+Its zero is a weighted mean of `w` and `-z`, so no shift beyond the farthest point need be searched.
 
-The paper's search needs `h(d) + g(s, k)`. It gets the target point with the roll undone, minus the
-projection of `z`. There `s` is the whole shift of the centre, so a turn must stay below 90 degrees.
+The paper's search needs `h(roll) + g(s, k)`. It gets the target point with the roll undone, minus
+the projection of `z`. There `s` is the whole shift of the centre, so a turn must stay below 90°.
 """
 
 import math
@@ -39,18 +39,23 @@ from gtm_core.search.problem import (
 WIDEST_LENS = 6.0  # as k: 135 degrees across the disc
 _WHOLE_SHIFT = 3.0
 _OUTLIER = 1e6
+_STRIDES = np.array([2 * np.pi, 2, 2, WIDEST_LENS])
 
 
 def rotation_problem(
     terms: Array, k: float | None, method: Method
 ) -> EnclosedProblem | SeparableProblem:
     """`terms` is 4 x N: x and y in the source, then in the target."""
-    shift, pi = _WHOLE_SHIFT if method == "direct" else 1.0, np.nextafter(np.pi, 4)
+    farthest, pi = (
+        max(float(np.hypot(terms[::2], terms[1::2]).max(initial=0)), 1.0),
+        np.nextafter(np.pi, 4),
+    )
+    shift = _WHOLE_SHIFT if method == "direct" else farthest * (1 + ROUNDING)
     lens = (0.0, WIDEST_LENS) if k is None else (k, k)
     domain = np.array([(-pi, pi), (-shift, shift), (-shift, shift), lens])
     if method == "direct":
         return SeparableProblem(terms, domain, 2, Norm.MAX, _inner, _outer)
-    return EnclosedProblem(terms, domain, 1, Norm.MAX, _enclose)
+    return EnclosedProblem(terms, domain, 1, Norm.MAX, _enclose, strides=_STRIDES)
 
 
 def search_rotation(
@@ -66,63 +71,55 @@ def search_rotation(
 
 
 def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
-    """Carries each factor's value, slopes, remainder and radius through the products.
+    """With `d = w - z` and `m = w + z` at the centre, a further half roll `a` gives exactly
 
-    For `x y`, the remainder is `|x| rem(y) + |y| rem(x) + radius(x) radius(y)`.
+        r = (d + tau m) cos a - i (m + tau d) sin a - 2 s.
+
+    The slope of tau is `(|z|^2 - |w|^2) / (n_z n_w (n_z + n_w)^2)`. Both factors below are concave
+    in k, so its size falls, and ever more slowly. So tau stays on one side of its tangent, and is
+    farthest from it at the lower end.
+
+    Rounding: tau, its slope over the box, and its bend are at most one in size, and each is out by
+    under 64 roundings, since `k (|z|^2 + |w|^2)` is below their denominator. Everything else is a
+    sum of a few such multiples of `d`, `m` and `s`. The allowance is 2048 roundings of their sizes.
     """
     sine, cosine = math.sin(box[CENTRE, 0] / 2), math.cos(box[CENTRE, 0] / 2)
-    swing, sag = min(box[HALF, 0] / 2, 1.0), box[HALF, 0] ** 2 / 8
-    sx, sy, k = box[CENTRE, 1], box[CENTRE, 2], box[CENTRE, 3]
-    hx, hy, hk = box[HALF, 1], box[HALF, 2], box[HALF, 3]
-    rounding = 64 * ROUNDING * (1 + k + hk)  # no point or shift is longer than two
-
-    def bracket(x: float, y: float) -> tuple[float, ...]:
-        """For a point that rolls: the radii of x and y; its product with s, and that product's
-        slope in roll; the remainder and radius of k times the product.
-        """
-        radius_x, radius_y = abs(y) * swing + abs(x) * sag, abs(x) * swing + abs(y) * sag
-        dot, by_roll = x * sx + y * sy, (x * sy - y * sx) * swing
-        rest = abs(dot) * sag + radius_x * hx + radius_y * hy
-        radius = abs(by_roll) + abs(x) * hx + abs(y) * hy + rest
-        return (
-            radius_x,
-            radius_y,
-            dot,
-            by_roll,
-            k * rest + hk * radius,
-            (k + hk) * radius + hk * abs(dot),
-        )
-
+    swing, sag = min(box[HALF, 0] / 2, 1.0), box[HALF, 0] ** 2 / 8  # at least |sin| and 1 - cos
+    sx, sy, k = 2 * box[CENTRE, 1], 2 * box[CENTRE, 2], box[CENTRE, 3]
+    hx, hy, hk = 2 * box[HALF, 1], 2 * box[HALF, 2], box[HALF, 3]
+    least_k, shifts = max(k - hk, 0.0), abs(sx) + abs(sy) + hx + hy
     for i in range(terms.shape[1]):
-        zx, zy = (
-            cosine * terms[0, i] - sine * terms[1, i],
-            cosine * terms[1, i] + sine * terms[0, i],
-        )
-        wx, wy = (
-            cosine * terms[2, i] + sine * terms[3, i],
-            cosine * terms[3, i] - sine * terms[2, i],
-        )
-        zx_radius, zy_radius, zs, zs_roll, a_rest, a_radius = bracket(zx, zy)
-        wx_radius, wy_radius, ws, ws_roll, b_rest, b_radius = bracket(wx, wy)
-        a, b = 1 - k * zs, 1 + k * ws
-        px, py, qx, qy = zx + sx, zy + sy, wx - sx, wy - sy
-        rx, ry = qx * a - px * b, qy * a - py * b
-        # The component that is larger at the centre. It alone gives a lower bound of the norm.
+        zx, zy, wx, wy = terms[0, i], terms[1, i], terms[2, i], terms[3, i]
+        dx, dy = cosine * (wx - zx) + sine * (wy + zy), cosine * (wy - zy) - sine * (wx + zx)
+        mx, my = cosine * (wx + zx) + sine * (wy - zy), cosine * (wy + zy) - sine * (wx - zx)
+        z, w = zx * zx + zy * zy, wx * wx + wy * wy
+        both = math.sqrt((1 + k * z) * (1 + k * w))
+        total = 2 + k * (z + w) + 2 * both
+        least = 2 + least_k * (z + w) + 2 * math.sqrt((1 + least_k * z) * (1 + least_k * w))
+        scale = (z - w) / (total * both * least)
+        tangent, slope = k * scale * both * least, hk * scale * least
+        bend = 0.5 * (tangent - slope - least_k * scale * both * total)
+        tau, reach = tangent - bend, abs(slope) + abs(bend)
+
+        ux, uy, vx, vy = dx + tau * mx, dy + tau * my, my + tau * dy, -mx - tau * dx
+        rounding = 16 * ROUNDING * (abs(dx) + abs(dy) + abs(mx) + abs(my) + shifts)
+        on_m, on_d = abs(bend) + reach * sag, reach * swing
+        rest_x = 0.5 * abs(ux) * sag + abs(mx) * on_m + abs(dy) * on_d + rounding
+        rest_y = 0.5 * abs(uy) * sag + abs(my) * on_m + abs(dx) * on_d + rounding
+        rx, ry = ux * (1 - 0.5 * sag) - sx, uy * (1 - 0.5 * sag) - sy
+        spread_x = abs(vx) * swing + hx + abs(slope * mx) + rest_x
+        spread_y = abs(vy) * swing + hy + abs(slope * my) + rest_y
+        # The range is the norm's. The linear part is that of the larger component at the centre.
         first = abs(rx) >= abs(ry)
-        value, p, q = (rx, px, qx) if first else (ry, py, qy)
-        z, z_turn, z_radius = (zx, -zy, zx_radius + hx) if first else (zy, zx, zy_radius + hy)
-        w, w_turn, w_radius = (wx, -wy, wx_radius + hx) if first else (wy, wx, wy_radius + hy)
-        roll = k * (p * ws_roll - q * zs_roll) - swing * (w_turn * a + z_turn * b)
-        x = -hx * ((a + b if first else 0.0) + k * (q * zx + p * wx))
-        y = -hy * ((0.0 if first else a + b) + k * (q * zy + p * wy))
-        lens = -hk * (q * zs + p * ws)
-        rest = abs(q) * a_rest + abs(a * w) * sag + w_radius * a_radius + rounding
-        rest += abs(p) * b_rest + abs(b * z) * sag + z_radius * b_radius
-        spread = abs(roll) + abs(x) + abs(y) + abs(lens) + rest
-        value += _OUTLIER + 2 * spread if min(a + a_radius, b + b_radius) < -rounding else 0.0
-        out[0, VALUE, i], out[0, LOW, i], out[0, HIGH, i] = value, value - spread, value + spread
-        out[0, REMAINDER, i], out[0, SLOPE, i], out[0, SLOPE + 1, i] = rest, roll, x
-        out[0, SLOPE + 2, i], out[0, SLOPE + 3, i] = y, lens
+        sign = math.copysign(1.0, rx if first else ry)
+        out[0, VALUE, i] = max(abs(rx), abs(ry))
+        out[0, LOW, i] = max(abs(rx) - spread_x, abs(ry) - spread_y, 0.0)
+        out[0, HIGH, i] = max(abs(rx) + spread_x, abs(ry) + spread_y)
+        out[0, REMAINDER, i] = rest_x if first else rest_y
+        out[0, SLOPE, i] = sign * swing * (vx if first else vy)
+        out[0, SLOPE + 1, i] = -sign * hx if first else 0.0
+        out[0, SLOPE + 2, i] = 0.0 if first else -sign * hy
+        out[0, SLOPE + 3, i] = sign * slope * (mx if first else my)
 
 
 def _inner(terms: Array, box: Array, out: Array) -> None:

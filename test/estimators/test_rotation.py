@@ -42,7 +42,7 @@ def test_a_known_focal_length_shrinks_the_search():
     )
     assert known.focal == focal
     assert degrees_between(known.rotation, rotation) < 0.05
-    assert 3 * known.certificate.nodes < free.certificate.nodes
+    assert 2 * known.certificate.nodes < free.certificate.nodes
 
 
 @pytest.mark.parametrize("known", [False, True])

@@ -43,7 +43,7 @@ def link_photos(
         return None
     threshold = parameters.threshold * max(first.pixel, second.pixel)
     fit = fit_turn(source, target, threshold, focal, cast(Method, parameters.method), _LIMITS)
-    if not fit.reliable or _likeness(first, second, fit) < _LIKENESS:
+    if not fit.supported or _likeness(first, second, fit) < _LIKENESS:
         return None
     return Link(first, second, source[fit.inliers], target[fit.inliers], fit, len(source))
 
