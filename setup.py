@@ -20,6 +20,6 @@ setup(
     package_data={"gtm_core": ["py.typed"]},
     python_requires=">=3.10",
     install_requires=re.findall(r"^\S+", (HERE / "requirements.txt").read_text(), re.MULTILINE),
-    extras_require={"open3d": ["open3d>=0.18"]},
+    extras_require={"open3d": ["open3d>=0.18"], "heic": ["pillow-heif"], "las": ["laspy[lazrs]"]},
     entry_points={"console_scripts": ["gtm = gtm_core.cli.main:run"]},
 )

@@ -1,5 +1,8 @@
 """The errors that users see, and the limits on input size."""
 
+import importlib
+from typing import Any
+
 MAX_MATCHES = 2_000_000
 MAX_POINTS = 200_000_000
 MAX_PIXELS = 160_000_000
@@ -16,3 +19,11 @@ class NoResultError(RuntimeError):
 def check_size(what: str, size: int, limit: int) -> None:
     if size > limit:
         raise InputError(f"{size:,} {what} exceed the limit of {limit:,}; use fewer")
+
+
+def optional(module: str, purpose: str, package: str) -> Any:
+    """A library that only some inputs need."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(f"{purpose} need another package; pip install {package}") from None

@@ -20,6 +20,18 @@ def warn_throttled(template: str, *values: object) -> None:
         logger.warning(template, *values)
 
 
+def tell_once(template: str, *values: object, level: int = logging.INFO) -> None:
+    if template not in _last_said:
+        _last_said[template] = time.monotonic()
+        logger.log(level, template, *values)
+
+
+def printable(text: str) -> str:
+    """On one line, and without the control characters that a name from a file may hold."""
+    text = " ".join(text.splitlines())
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
 def forget_warnings() -> None:
     _last_said.clear()
 

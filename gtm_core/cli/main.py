@@ -3,9 +3,12 @@
 import gc
 import importlib
 import logging
+import re
 import signal
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import NoReturn
@@ -13,7 +16,7 @@ from typing import NoReturn
 from gtm_core import __version__
 from gtm_core.cli.options import SOURCE_HELP, Parser, add_parameters, add_topics
 from gtm_core.errors import InputError, NoResultError
-from gtm_core.log import forget_warnings, logger
+from gtm_core.log import forget_warnings, logger, printable
 from gtm_core.settings import GROUPS, MODES, ROLES, RegistrationParameters
 from gtm_core.threads import spare_the_cores
 
@@ -45,7 +48,9 @@ def build_parser() -> Parser:
         add_topics(sub, node)
 
     sub = command("register", "register.register", "one pair of clouds, with no initial guess")
-    sub.add_argument("source", type=Path, metavar="SOURCE_CLOUD", help="PLY, PCD, .bin, XYZ or CSV")
+    sub.add_argument(
+        "source", type=Path, metavar="SOURCE_CLOUD", help="PLY, PCD, LAS, .bin or text"
+    )
     sub.add_argument("target", type=Path, metavar="TARGET_CLOUD", help="the same")
     sub.add_argument("--json", action="store_true", help="print the result as JSON")
     sub.add_argument("--aligned", type=Path, metavar="CLOUD", help="save the source, moved")
@@ -105,7 +110,25 @@ class _Console(logging.Handler):
         from tqdm import tqdm
 
         kind = "warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(f"gtm: {kind}{record.getMessage()}", file=sys.stderr)
+        tqdm.write(f"gtm: {kind}{printable(record.getMessage())}", file=sys.stderr)
+
+
+@contextmanager
+def _quiet_libraries() -> Iterator[None]:
+    """Their warnings mean nothing to a user, and each has its own way to run out of memory."""
+    for name in "matplotlib", "PIL", "laspy":
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except Exception as error:
+        starved = re.search("Insufficient memory|bad_alloc|start new thread", str(error))
+        if isinstance(error, MemoryError) or (starved and not isinstance(error, InputError)):
+            raise InputError(
+                "out of memory; use smaller inputs, or lower --max-megapixels or --max-width"
+            ) from None
+        raise
 
 
 def _interrupt(number: int, _: FrameType | None) -> None:
@@ -127,9 +150,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = build_parser().parse_args(words[:ros_start])
         arguments.ros_arguments = words[ros_start:]
         module, function = arguments.run.split(".")
-        getattr(importlib.import_module(f"gtm_core.cli.{module}"), function)(arguments)
+        with _quiet_libraries():
+            getattr(importlib.import_module(f"gtm_core.cli.{module}"), function)(arguments)
     except (InputError, NoResultError) as error:
-        print(f"gtm: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        print(f"gtm: {printable(str(error))}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as interrupt:
         return 128 + int(interrupt.args[0] if interrupt.args else signal.SIGINT)
