@@ -14,7 +14,7 @@ from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.files import files_in
 from gtm_core.io.formats.clouds import read_points
-from gtm_core.io.formats.text import read_labelled
+from gtm_core.io.formats.tables import read_labelled
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
 from gtm_core.settings import LidarParameters

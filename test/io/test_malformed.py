@@ -11,13 +11,14 @@ import pytest
 from gtm_core.errors import InputError
 from gtm_core.geometry import transform
 from gtm_core.io import messages
-from gtm_core.io.formats.calibration import Calibration, read_calibration
+from gtm_core.io.formats.calibration import Calibration
+from gtm_core.io.formats.calibration_files import read_calibration
 from gtm_core.io.formats.clouds import read_points, write_points
 from gtm_core.io.formats.images import read_image
 from gtm_core.io.formats.parameters import default_file, read_parameters
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.formats.trajectories import kitti_row, read_trajectory, tum_row
-from gtm_core.io.recordings.folders import read_times
+from gtm_core.io.recordings.frame_times import read_times
 from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.io.sensors.camera_input import CameraInput
 from gtm_core.io.sensors.clouds import cloud_message, cloud_records

@@ -1,6 +1,6 @@
-"""PLY, PCD, KITTI .bin and text clouds.
+"""Cloud files.
 
-Open3D reads these too, but takes a second to load, and returns a cut-off file without an error.
+Open3D reads PLY and PCD too, but takes a second to load, and does not notice a cut-off file.
 """
 
 import io
@@ -11,21 +11,22 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from gtm_core.errors import MAX_POINTS, InputError, check_size
+from gtm_core.errors import MAX_POINTS, InputError, check_size, optional
 from gtm_core.geometry import Array
 from gtm_core.io.files import reading, replacing
+from gtm_core.io.formats.bare_clouds import bare_points
 from gtm_core.io.formats.points import as_records, points_and_times
-from gtm_core.io.formats.text import open_text, read_table
+from gtm_core.io.formats.text import open_text
+from gtm_core.io.formats.text_clouds import read_text_cloud
 from gtm_core.jit import jit
 
 _TEXT_SUFFIXES = {".xyz", ".csv", ".txt", ".pts", ".asc", ".tsv"}
-CLOUD_SUFFIXES = {".ply", ".pcd", ".bin", *_TEXT_SUFFIXES}
-_KITTI_POINT = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity")])
+CLOUD_SUFFIXES = {".ply", ".pcd", ".bin", ".las", ".laz", ".npy", *_TEXT_SUFFIXES}
 _PLY_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _PLY_TYPES |= {"float": "f4", "double": "f8"}
 _PLY_TYPES |= {np.dtype(code).name: code for code in _PLY_TYPES.values()}
 _PCD_TYPES = {"I": "i", "U": "u", "F": "f"}
-_LZF_BEST_RATIO = 90
+_LZF_BEST_RATIO, _LAS_CHUNK = 90, 1_000_000
 
 
 def read_points(path: Path) -> Array:
@@ -38,22 +39,28 @@ def read_records(path: Path) -> Array:
     suffix = path.suffix.lower()
     with reading(path):
         if suffix not in CLOUD_SUFFIXES:
-            raise InputError("unknown cloud format; use .ply, .pcd, KITTI .bin, .xyz or .csv")
+            raise InputError("unknown cloud format; convert it to .ply, .pcd, .las, .xyz or .csv")
         if suffix in _TEXT_SUFFIXES:
-            return as_records(read_table(path, 3, "xyz"))
+            return as_records(read_text_cloud(path))
         with _open_bytes(path) as file:
             try:
-                return {".ply": _read_ply, ".pcd": _read_pcd, ".bin": _read_kitti}[suffix](file)
+                readers = {
+                    ".ply": _read_ply,
+                    ".pcd": _read_pcd,
+                    ".bin": _read_bare,
+                    ".npy": _read_npy,
+                }
+                return readers.get(suffix, _read_las)(file)
             except InputError:
                 raise
-            except (ValueError, TypeError, LookupError, OverflowError):
+            except (ValueError, TypeError, LookupError, OverflowError, EOFError):
                 raise InputError(f"not a valid {suffix} file; export it again") from None
 
 
 def _open_bytes(path: Path) -> BinaryIO:
     """The file, in UTF-8 if an editor saved its text as UTF-16."""
     with open_text(path) as text:
-        if path.suffix.lower() != ".bin" and text.encoding in ("utf-16", "utf-32"):
+        if path.suffix.lower() in (".ply", ".pcd") and text.encoding in ("utf-16", "utf-32"):
             return io.BytesIO(text.read().encode())
     return path.open("rb")
 
@@ -65,11 +72,30 @@ def _bytes_left(file: BinaryIO) -> int:
     return end - here
 
 
-def _read_kitti(file: BinaryIO) -> Array:
-    count, rest = divmod(_bytes_left(file), _KITTI_POINT.itemsize)
-    if rest:
-        raise InputError("not whole float32 x, y, z, reflectance records; the file may be cut off")
-    return _read_binary(file, _KITTI_POINT, count)
+def _read_bare(file: BinaryIO) -> Array:
+    check_size("points", _bytes_left(file) // 20, MAX_POINTS)
+    return as_records(bare_points(file.read()))
+
+
+def _read_npy(file: BinaryIO) -> Array:
+    array = np.load(file.name, mmap_mode="r")
+    check_size("points", len(array), MAX_POINTS)
+    return np.array(array) if array.dtype.names else as_records(array[:, [0, 1, 2]].astype(float))
+
+
+def _read_las(file: BinaryIO) -> Array:
+    laspy = optional("laspy", "LAS and LAZ clouds", '"laspy[lazrs]"')
+    try:
+        with laspy.open(file, closefd=False) as reader:
+            check_size("points", count := reader.header.point_count, MAX_POINTS)
+            if reader.header.are_points_compressed:
+                optional("lazrs", "LAZ clouds", '"laspy[lazrs]"')
+            chunks = [np.column_stack([c.x, c.y, c.z]) for c in reader.chunk_iterator(_LAS_CHUNK)]
+    except (laspy.LaspyException, RuntimeError) as error:
+        raise ValueError(error) from None
+    records = as_records(np.vstack([np.zeros((0, 3)), *chunks]))
+    _check_count(records.dtype, count, count, len(records))
+    return records
 
 
 def _header_lines(file: BinaryIO, last: str) -> Iterator[list[str]]:
@@ -114,7 +140,8 @@ def _read_pcd(file: BinaryIO) -> Array:
             )
         ]
     )
-    count = int(header["width"][0]) * int(header["height"][0])
+    width, height, points = (int(header.get(key, "0")[0]) for key in ("width", "height", "points"))
+    count = points or width * height  # as PCL goes by POINTS
     read = {"ascii": _read_ascii, "binary": _read_binary, "binary_compressed": _read_compressed}
     return read[header["data"][0].lower()](file, layout, count)
 
