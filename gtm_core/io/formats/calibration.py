@@ -1,19 +1,25 @@
-"""A camera's calibration, and the files that hold one."""
+"""A camera's calibration, checked for sense."""
 
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+import re
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
-from gtm_core.io.files import reading
-from gtm_core.io.formats.text import read_labelled, read_yaml
 
-_FISHEYE = ("equidistant", "fisheye", "equi")
-_RADIAL = ("", "none", "plumb_bob", "rational_polynomial", "radtan", "radial-tangential")
+FISHEYE = re.compile("equi(distant)?|(opencv)?fisheye|kannalabrandt[48]?|kb4")
+# RealSense's library also distorts forwards by its "inverse" model.
+RADIAL = re.compile(
+    "|none|plumbbob|rationalpolynomial|radtan8?|radialtangential|(inverse|modified)?brownconrady"
+)
+_NARROWEST_RIG, _WIDEST_RIG = 0.003, 5.0  # metres
+_ALIKE = 0.85  # a cosine
+
+
+def plain_name(name: object) -> str:
+    return re.sub("[^a-z0-9]", "", str(name).lower())
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,7 @@ class Calibration:
     r: tuple[float, ...]
     p: tuple[float, ...]
     fisheye: bool
+    pose: tuple[float, ...] = field(default=(), compare=False)  # in its rig, if a file gives it
 
     @classmethod
     def of(
@@ -38,19 +45,21 @@ class Calibration:
         model: str = "",
     ) -> "Calibration":
         """Check the matrices, and fill in those left empty or zero from the others."""
-        k, r, p = checked_matrix("K", k, 3), checked_matrix("R", r, 3), checked_matrix("P", p, 4)
-        d, model = np.asarray(d, float).ravel(), model.lower()
+        k, r, p = _checked_matrix("K", k, 3), _checked_matrix("R", r, 3), _checked_matrix("P", p, 4)
+        d, kind = np.asarray(d, float).ravel(), plain_name(model)
+        _check_shape("K", k)
+        _check_shape("P", p)
         if not _has_focal(k) and not _has_focal(p):
             raise InputError(
                 "the camera is not calibrated (its focal length is zero); "
                 "calibrate it, and publish the result or set calibration_file"
             )
-        fisheye = model in _FISHEYE and _has_focal(k)
+        fisheye = bool(FISHEYE.fullmatch(kind)) and _has_focal(k)
         if not _has_focal(k):
             k, d, r = p[:, :3], d[:0], np.eye(3)
         if not _has_focal(p):
             p = np.column_stack([k, np.zeros(3)])
-        if d.any() and model not in _FISHEYE + _RADIAL:
+        if d.any() and not fisheye and not RADIAL.fullmatch(kind):
             raise InputError(
                 f"unknown distortion model {model!r}; "
                 "use plumb_bob, rational_polynomial or equidistant"
@@ -58,9 +67,20 @@ class Calibration:
         d = np.trim_zeros(d, "b")
         if len(d) > (4 if fisheye else 14) or not (np.abs(d) < 1e9).all():
             raise InputError(f"the distortion coefficients do not suit the model {model!r}")
-        r = r if np.allclose(r @ r.T, np.eye(3), atol=1e-2) else np.eye(3)
-        k, d, r, p = (tuple(each.ravel().tolist()) for each in (k, d, r, p))
-        return cls(size, k, d, r, p, fisheye)
+        r = r if r.any() else np.eye(3)
+        return cls(size, _flat(k), _flat(d), _flat(r), _flat(p), fisheye)
+
+    def cropped(
+        self, corner: tuple[int, int], size: tuple[int, int], bins: tuple[int, int]
+    ) -> "Calibration":
+        """To a region of interest, which is then binned. Zeros change nothing."""
+        (x, y), (across, down) = corner, (max(each, 1) for each in bins)
+        crop = np.diag([1 / across, 1 / down, 1])
+        crop[:2, 2] = (0.5 - x) / across - 0.5, (0.5 - y) / down - 0.5
+        size = (size[0] or self.size[0]) // across, (size[1] or self.size[1]) // down
+        return replace(
+            self, size=size, k=_flat(crop @ self.matrix), p=_flat(crop @ self.projection)
+        )
 
     @property
     def matrix(self) -> Array:
@@ -77,7 +97,7 @@ class Calibration:
         return np.array([(x - cx * z) / fx, (y - cy * z) / fy, z])
 
 
-def checked_matrix(name: str, values: ArrayLike, columns: int) -> Array:
+def _checked_matrix(name: str, values: ArrayLike, columns: int) -> Array:
     flat = np.asarray(values, float).ravel()
     if flat.size not in (0, 3 * columns) or not (np.abs(flat) < 1e9).all():
         raise InputError(f"{name} must hold {3 * columns} finite numbers; check the calibration")
@@ -88,45 +108,58 @@ def _has_focal(matrix: Array) -> bool:
     return bool(min(matrix[0, 0], matrix[1, 1]) > 1e-3)
 
 
-def read_calibration(path: Path, camera: int | None = None) -> Calibration:
-    """A YAML file of ROS, OpenCV, Kalibr or EuRoC, or a camera's row in KITTI's calib.txt."""
-    with reading(path):
-        if path.suffix.lower() == ".txt":
-            rows = read_labelled(path)
-            names = [f"P{camera}", f"P_rect_0{camera}"] if camera is not None else ["P0", "P2"]
-            if not (name := next((name for name in names if name in rows), None)):
-                raise InputError(f"no row {names[0]} of 12 numbers; add the camera's projection")
-            return Calibration.of(p=rows[name])
-        content = read_yaml(path)
-        try:
-            return _from_yaml(content.get("cam0", content))
-        except InputError:
-            raise
-        except (AttributeError, LookupError, TypeError, ValueError, OverflowError):
-            raise InputError(
-                "expected camera_matrix or intrinsics, with numbers; "
-                "use the YAML that camera_calibration or Kalibr writes"
-            ) from None
+def _check_shape(name: str, matrix: Array) -> None:
+    (fx, _, cx), (below, fy, cy), (left, middle, corner) = matrix[:, :3]
+    if _has_focal(matrix) and not (cx or cy) and left > 1 and middle > 1:
+        raise InputError(f"{name} is transposed, as MATLAB writes it; put cx and cy in column 3")
+    stray = max(abs(below / fy), abs(left), abs(middle)) > 1e-6 if fy else False
+    if _has_focal(matrix) and (stray or round(corner, 6) not in (0, 1) or not 0.2 < fx / fy < 5):
+        raise InputError(f"{name} is not of the form [fx 0 cx; 0 fy cy; 0 0 1]; check its order")
 
 
-def _from_yaml(content: dict[str, Any]) -> Calibration:
-    def numbers(*names: str) -> list[float]:
-        entry: Any = next((content[name] for name in names if content.get(name)), ())
-        return [float(value) for value in (entry["data"] if isinstance(entry, dict) else entry)]
+def check_baseline(metres: float, origin: str) -> None:
+    if metres > _WIDEST_RIG:
+        raise InputError(f"{origin} a baseline of {metres:g} m; is that in millimetres?")
+    if metres < _NARROWEST_RIG:
+        raise InputError(
+            f"{origin} a baseline of {metres:g} m; "
+            "swap the cameras, or set P[0, 3] = -fx * baseline for the right one"
+        )
 
-    if "intrinsics" in content:
-        fx, fy, cx, cy = numbers("intrinsics")
-        k, (width, height) = [fx, 0, cx, 0, fy, cy, 0, 0, 1], content.get("resolution", (0, 0))
-    elif "camera_matrix" in content:
-        k = numbers("camera_matrix")
-        width, height = content.get("image_width", 0), content.get("image_height", 0)
-    else:
-        raise KeyError("camera_matrix")
-    return Calibration.of(
-        (int(width), int(height)),
-        k,
-        numbers("distortion_coefficients", "distortion_coeffs"),
-        numbers("rectification_matrix"),
-        numbers("projection_matrix"),
-        str(content.get("distortion_model") or ""),
+
+def rectified_pair(
+    left: Calibration, right: Calibration, T_left_right: Array | None = None
+) -> tuple[Calibration, Calibration]:
+    """With R and P worked out from the cameras' poses, unless their P matrices have a baseline."""
+    if T_left_right is None and left.pose and right.pose:
+        T_left_right = np.linalg.solve(*np.reshape([left.pose, right.pose], (2, 4, 4)))
+    if T_left_right is None or left.offset[0] - right.offset[0] >= _NARROWEST_RIG:
+        return left, right
+    baseline = float(np.linalg.norm(T_left_right[:3, 3]))
+    if baseline < _NARROWEST_RIG:
+        return left, right
+    if not is_side_by_side(T_left_right):
+        raise InputError(
+            "by their poses the right camera is not to the right of the left one, looking the same "
+            "way; swap them, or use mode mono"
+        )
+    across = T_left_right[:3, 3] / baseline
+    down = np.cross(T_left_right[:3, 2] + (0, 0, 1), across)
+    turn = np.array(
+        [across, down / np.linalg.norm(down), np.cross(across, down / np.linalg.norm(down))]
     )
+    first, second = left.projection * (1, 1, 1, 0), left.projection * (1, 1, 1, 0)
+    second[0, 3] = -second[0, 0] * baseline
+    return (
+        replace(left, r=_flat(turn), p=_flat(first)),
+        replace(right, r=_flat(turn @ T_left_right[:3, :3]), p=_flat(second)),
+    )
+
+
+def is_side_by_side(T_left_right: Array) -> bool:
+    shift = T_left_right[:3, 3]
+    return bool(min(T_left_right.diagonal()) > _ALIKE and shift[0] > _ALIKE * np.linalg.norm(shift))
+
+
+def _flat(matrix: Array) -> tuple[float, ...]:
+    return tuple(matrix.ravel().tolist())

@@ -3,22 +3,15 @@
 import numpy as np
 
 from gtm_core.io import messages
-from gtm_core.io.formats.calibration import Calibration, checked_matrix
+from gtm_core.io.formats.calibration import Calibration
 from gtm_core.io.messages import Message
 
 
 def calibration_from_message(info: Message) -> Calibration:
-    roi, bin_x, bin_y = info.roi, max(info.binning_x, 1), max(info.binning_y, 1)
-    crop = np.array(
-        [
-            [1 / bin_x, 0, (0.5 - roi.x_offset) / bin_x - 0.5],
-            [0, 1 / bin_y, (0.5 - roi.y_offset) / bin_y - 0.5],
-            [0, 0, 1],
-        ]
-    )
-    size = (roi.width or info.width) // bin_x, (roi.height or info.height) // bin_y
-    k, p = crop @ checked_matrix("K", info.k, 3), crop @ checked_matrix("P", info.p, 4)
-    return Calibration.of(size, k, info.d, info.r, p, info.distortion_model)
+    size, roi = (info.width, info.height), info.roi
+    whole = Calibration.of(size, info.k, info.d, info.r, info.p, info.distortion_model)
+    bins = info.binning_x, info.binning_y
+    return whole.cropped((roi.x_offset, roi.y_offset), (roi.width, roi.height), bins)
 
 
 def calibration_message(header: Message, calibration: Calibration) -> Message:
