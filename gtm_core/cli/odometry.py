@@ -1,6 +1,7 @@
 """`gtm odom` and `gtm lidar`: a node's pipeline, on every frame of a source."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from gtm_core.cli.options import chosen_topics, parameter_values
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.geometry import Array
 from gtm_core.io.files import reading
+from gtm_core.io.formats.calibration_files import read_rig
 from gtm_core.io.recordings import replay
 from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.recordings.source import Source
@@ -36,7 +38,11 @@ def odom(arguments: argparse.Namespace) -> None:
     values = parameter_values(arguments, "planar_odom")
     parameters, visual = CameraParameters.pick(values), VisualParameters.pick(values)
     source = open_source(arguments.source)
-    roles = camera_roles(source, chosen_topics(arguments), parameters.mode)
+    file = parameters.calibration_file
+    paired = bool(
+        parameters.right_calibration_file or (file and read_rig(Path(file).expanduser())[1:])
+    )
+    roles = camera_roles(source, chosen_topics(arguments), parameters.mode, paired)
     if parameters.mode == "stereo" and "right/image" not in roles:
         raise InputError(f"{source.path}: no right camera; use --mode mono, or --right-image-topic")
     sensor = CameraInput(parameters, roles["image"], "depth" in roles)
@@ -45,6 +51,8 @@ def odom(arguments: argparse.Namespace) -> None:
     replay.prime(source, roles, sensor)
     with reading(source.path):
         sensor.check_calibration()
+    if arguments.right_calibration_file and "right/image" not in roles:
+        logger.warning("--right-calibration-file is not used, as this run is not stereo")
     _offer(unused_topics(source, roles, "planar_odom"))
     _run(source, roles, sensor, VisualOdometry(visual), arguments, mode=sensor.mode)
 

@@ -9,7 +9,8 @@ import pytest
 from gtm_core.errors import InputError
 from gtm_core.geometry import rotation_from_vector
 from gtm_core.io import messages
-from gtm_core.io.formats.calibration import Calibration, read_calibration
+from gtm_core.io.formats.calibration import Calibration
+from gtm_core.io.formats.calibration_files import read_calibration
 from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.io.sensors.camera_input import CameraInput
 from gtm_core.io.sensors.images import image_message

@@ -1,6 +1,7 @@
 """Pairs images with their calibration and right or depth partner, and rectifies them."""
 
 from collections import deque
+from dataclasses import replace
 from pathlib import Path
 
 import cv2
@@ -9,13 +10,14 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.frames import CameraFrame
 from gtm_core.geometry import Array, rotation_angle, transform
-from gtm_core.io.formats.calibration import Calibration, read_calibration
+from gtm_core.io.formats.calibration import Calibration, check_baseline, rectified_pair
+from gtm_core.io.formats.calibration_files import read_rig
 from gtm_core.io.messages import Message, frame_name, stamp_of
 from gtm_core.io.sensors.camera_info import calibration_from_message
 from gtm_core.io.sensors.depth import decode_depth
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.inputs import Capture, SensorInput
-from gtm_core.io.sensors.mounts import camera_mount
+from gtm_core.io.sensors.mounts import as_optical, camera_mount, stereo_offset
 from gtm_core.io.sensors.partners import WAITING, Partners
 from gtm_core.io.sensors.rectification import Rectifier, is_rectified, rectifier
 from gtm_core.log import logger
@@ -37,20 +39,13 @@ class CameraInput(SensorInput[CameraFrame]):
             raise InputError(f"mode {parameters.mode} uses no depth; leave out one of the two")
         self.mode = "depth" if depth else parameters.mode.replace("auto", "mono")
         self.given_mount = camera_mount(parameters)
-        files = {
-            "camera_info": (parameters.calibration_file, None),
-            "right/camera_info": (parameters.right_calibration_file, 1),
-        }
-        self._from_files = {
-            role: read_calibration(Path(name).expanduser(), camera)
-            for role, (name, camera) in files.items()
-            if name
-        }
+        self._from_files = _from_files(parameters, image_topic)
         self._infos: dict[str, Message] = {}
         self._lefts: deque[Message] = deque()
         self._unanswered = 0  # images since the last right one
+        self._right_frame = ""
         self._partners = Partners(parameters.stereo_slop)
-        self._decoders = {"image": ImageDecoder(), "right/image": ImageDecoder()}
+        self._decoder = ImageDecoder()
 
     def expect_right_camera(self) -> None:
         if self._parameters.mode == "auto" and self.mode == "mono":
@@ -110,8 +105,15 @@ class CameraInput(SensorInput[CameraFrame]):
             if partner is not None:
                 self._partners.use(partner)
                 parts[_PARTNERS[self.mode]] = partner
+            if self.mode == "stereo":
+                parts["T_left_right"] = self._offset(left, partner)
             captures.append(self._capture(left, parts, problem or self._mismatch(parts)))
         return captures
+
+    def _offset(self, left: Message, right: Message | None) -> Array | None:
+        if right is not None:
+            self._right_frame = frame_name(right.header.frame_id)
+        return stereo_offset(self.tree, frame_name(left.header.frame_id), self._right_frame)
 
     def _awaits(self, left: Message) -> bool:
         if self._needs_right:
@@ -137,7 +139,8 @@ class CameraInput(SensorInput[CameraFrame]):
 
     def _mount_from_tf(self, sensor: str) -> Array | None:
         # Images stamped with the base frame name no optical frame, so they say nothing of a mount.
-        return None if sensor == self.base_frame else super()._mount_from_tf(sensor)
+        mount = None if sensor == self.base_frame else super()._mount_from_tf(sensor)
+        return None if mount is None else as_optical(mount, f"the images' frame '{sensor}'")
 
     def frame(self, capture: Capture) -> CameraFrame:
         if capture.problem:
@@ -148,19 +151,16 @@ class CameraInput(SensorInput[CameraFrame]):
         of_pair = stereo or (
             self.mode == "stereo" and "right/camera_info" in capture.parts | self._from_files
         )
+        if of_pair:
+            left, right = self._pair(capture, left)
         image, lens = self._rectified(capture, "image", left, left if of_pair else None)
         right_image, baseline = None, 0.0
         if stereo:
-            right = self._calibration(capture, "right/camera_info")
-            right_image, _ = self._rectified(capture, "right/image", right, left)
             baseline = float(left.offset[0] - right.offset[0])
+            check_baseline(baseline, "the calibration and tf give")
+            right_image, _ = self._rectified(capture, "right/image", right, left)
             if right_image.shape != image.shape:
                 raise InputError("the left and right images differ in size; check the cameras")
-            if baseline <= 0:
-                raise InputError(
-                    f"the P matrices give a baseline of {baseline:g} m; "
-                    "swap the cameras, or set P[0, 3] = -fx * baseline for the right one"
-                )
         mount = capture.T_base_sensor
         return CameraFrame(
             stamp=capture.stamp,
@@ -177,13 +177,31 @@ class CameraInput(SensorInput[CameraFrame]):
     def _calibration(self, capture: Capture, role: str) -> Calibration:
         return self._from_files.get(role) or calibration_from_message(capture.parts[role])
 
+    def _pair(self, capture: Capture, left: Calibration) -> tuple[Calibration, Calibration]:
+        right = self._calibration(capture, "right/camera_info")
+        by_tf = None if left.pose and right.pose else capture.parts.get("T_left_right")
+        pair = rectified_pair(left, right, by_tf)
+        if is_rectified(self._parameters.image_geometry, left, self._image_topic):
+            # Each image keeps its own pinhole.
+            projection = np.column_stack([right.projection[:, :3], pair[1].projection[:, 3]])
+            return pair[0], replace(pair[1], p=tuple(projection.ravel().tolist()))
+        return pair
+
     def _rectified(
         self, capture: Capture, role: str, calibration: Calibration, left: Calibration | None
     ) -> tuple[Array, Rectifier]:
-        image = self._decoders[role].grey(capture.parts[role])
+        image = self._decoder.grey(capture.parts[role])
         rectified = is_rectified(self._parameters.image_geometry, calibration, self._image_topic)
         lens = rectifier(calibration, image.shape, rectified, left)
         return lens(image), lens
+
+
+def _from_files(parameters: CameraParameters, topic: str) -> dict[str, Calibration]:
+    """By role. The left camera's file may hold both."""
+    left, right = parameters.calibration_file, parameters.right_calibration_file
+    rig = read_rig(Path(left).expanduser(), topic) if left else []
+    found = dict(zip(("camera_info", "right/camera_info"), rig, strict=False))
+    return found | ({"right/camera_info": read_rig(Path(right).expanduser())[-1]} if right else {})
 
 
 def _depth(capture: Capture, shape: tuple[int, ...]) -> Array:

@@ -1,5 +1,6 @@
 """Where the sensor sits on the robot, from tf messages or a parameter."""
 
+import logging
 import math
 import re
 
@@ -15,6 +16,7 @@ from gtm_core.geometry import (
     transform,
 )
 from gtm_core.io.sensors.links import Link
+from gtm_core.log import tell_once
 from gtm_core.settings import CameraParameters
 
 WORLD_FRAMES = frozenset({"world", "map", "odom", "earth"})
@@ -22,6 +24,7 @@ _MOST_FRAMES = 10_000
 _LAPSE = 5 * SECOND
 _BASE = re.compile("(^|/)base_|footprint")
 _UPRIGHT = 0.98  # a cosine
+_BODY_UP, _BODY_LEVEL, _SKYWARD = 0.5, 0.3, 0.75  # sines of the axes' elevations
 _FULL_TURN = 6.3  # radians, rounded up
 
 
@@ -89,7 +92,30 @@ class TransformTree:
 def camera_mount(parameters: CameraParameters) -> Array | None:
     """That of the optical frame, by whichever parameter gives it."""
     body = parse_mount(parameters.camera_mount, "camera_mount")
-    return parse_mount(parameters.mount) if body is None else body @ transform(R_BASE_OPTICAL)
+    mount = parse_mount(parameters.mount) if body is None else body @ transform(R_BASE_OPTICAL)
+    if mount is not None and body is not None and mount[2, 2] > _SKYWARD:
+        raise InputError("camera_mount looks at the sky; a positive pitch looks down")
+    return None if mount is None else as_optical(mount, "the parameter mount")
+
+
+def as_optical(mount: Array, origin: str) -> Array:
+    """A frame with z up and y level is the camera's body, since no camera here looks at the sky."""
+    _, y_rise, z_rise = mount[2, :3]
+    if z_rise > _BODY_UP and abs(y_rise) < _BODY_LEVEL:
+        notice = "%s is not optical (z forward, y down); taking it as the camera's body, x forward"
+        tell_once(notice, origin, level=logging.WARNING)
+        return mount @ transform(R_BASE_OPTICAL)
+    if z_rise > _SKYWARD:
+        raise InputError(f"by {origin} the camera looks at the sky; z must be forward, and y down")
+    return mount
+
+
+def stereo_offset(tree: TransformTree, left: str, right: str) -> Array | None:
+    """`T_left_right` of the optical frames, also if tf has the cameras' bodies."""
+    offset, optical = tree.lookup(left, right), transform(R_BASE_OPTICAL)
+    if offset is not None and -offset[1, 3] > np.hypot(offset[0, 3], offset[2, 3]):
+        return inverse(optical) @ offset @ optical
+    return offset
 
 
 def parse_mount(text: str, name: str = "mount") -> Array | None:

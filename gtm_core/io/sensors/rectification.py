@@ -1,7 +1,7 @@
 """Turns a calibrated camera's images into those of an ideal pinhole."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -10,8 +10,11 @@ from gtm_core.errors import InputError
 from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array
 from gtm_core.io.formats.calibration import Calibration
+from gtm_core.log import warn_throttled
 
 _LARGEST_SIDE = 32766  # of cv2.remap
+_SHORTEST_FOCAL, _OFF_CENTRE = 0.05, 0.2  # of the image's width
+_SQUARE = 5e-4  # by which the sides of a square pixel may differ
 
 
 @dataclass(frozen=True)
@@ -50,16 +53,31 @@ def _describes_a_larger_image(calibration: Calibration) -> bool:
 
 @functools.lru_cache(maxsize=4)
 def rectifier(
-    calibration: Calibration, shape: tuple[int, int], rectified: bool, left: Calibration | None
+    calibration: Calibration,
+    shape: tuple[int, int],
+    rectified: bool,
+    left: Calibration | None,
+    square: bool = False,
 ) -> Rectifier:
-    """For a stereo camera, `left` gives the pinhole that both images are mapped to."""
+    """For a stereo camera, `left` gives the pinhole that both images are mapped to.
+
+    `square` asks for one focal length along both axes.
+    """
     size = shape[::-1]
     actual = _fitted(calibration.projection if rectified else calibration.matrix, calibration, size)
-    distorted = not rectified and (calibration.fisheye or bool(calibration.d))
+    _check_suits(actual, size)
+    skew = 0.0 if rectified else calibration.k[1] / calibration.k[4]
+    distorted = not rectified and (
+        calibration.fisheye or bool(calibration.d) or abs(skew) > _SQUARE
+    )
     rotation = np.reshape(calibration.r, (3, 3)) if left and not rectified else np.eye(3)
+    if not np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-2):
+        raise InputError("the calibration's R is not a rotation; calibrate the stereo pair again")
     ideal = actual
     if left or distorted:
         ideal = _fitted((left or calibration).projection, left or calibration, size)
+    if square and abs(ideal.fy / ideal.fx - 1) > _SQUARE:
+        ideal = replace(ideal, fx=max(ideal.fx, ideal.fy), fy=max(ideal.fx, ideal.fy))
     if not distorted and ideal == actual and np.allclose(rotation, np.eye(3), atol=1e-7):
         return Rectifier(ideal, rotation, None)
     if max(size) > _LARGEST_SIDE:
@@ -69,8 +87,24 @@ def rectifier(
     if distorted:
         coefficients[: len(calibration.d)] = calibration.d
     build = cv2.fisheye.initUndistortRectifyMap if fisheye else cv2.initUndistortRectifyMap
-    maps = build(actual.matrix, coefficients, rotation, ideal.matrix, size, cv2.CV_32FC1)
-    return Rectifier(ideal, rotation, maps)
+    x, y = build(actual.matrix, coefficients, rotation, ideal.matrix, size, cv2.CV_32FC1)
+    return Rectifier(ideal, rotation, (x + np.float32(skew) * (y - np.float32(actual.cy)), y))
+
+
+def _check_suits(camera: Pinhole, size: tuple[int, ...]) -> None:
+    if camera.fx < _SHORTEST_FOCAL * size[0]:
+        raise InputError(
+            f"a focal length of {camera.fx:g} cannot suit an image {size[0]} pixels wide; "
+            "give the calibration in pixels"
+        )
+    if abs(camera.cx / size[0] - 0.5) > _OFF_CENTRE or not 0 < camera.cy < size[1]:
+        warn_throttled(
+            "the calibration's centre (%.0f, %.0f) is far from that of the %d x %d image; "
+            "is it for another size?",
+            camera.cx,
+            camera.cy,
+            *size,
+        )
 
 
 def _fitted(matrix: Array, calibration: Calibration, size: tuple[int, ...]) -> Pinhole:
