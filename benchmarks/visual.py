@@ -21,7 +21,7 @@ from gtm_core.evaluation import drift
 from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.files import files_in
-from gtm_core.io.formats.calibration import read_calibration
+from gtm_core.io.formats.calibration_files import read_calibration
 from gtm_core.io.formats.trajectories import read_trajectory
 
 _GAP = 10  # frames

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtm_core.errors import NoResultError
-from gtm_core.geometry import Array, rotation_angle
+from gtm_core.estimators.alignment import least_squares_pose
+from gtm_core.geometry import Array, rotation_angle, rotation_vector
 
 KITTI_LENGTHS = tuple(range(100, 801, 100))
 _SHORT_LENGTHS = (25, 10, 5, 2, 1)
@@ -24,6 +25,26 @@ class Drift:
 def travelled(poses: Array) -> Array:
     steps = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1)
     return np.concatenate([[0.0], np.cumsum(steps)])
+
+
+def laid_on(estimate: Array, truth: Array) -> tuple[Array, float]:
+    """The estimate moved as a whole to where it fits best, and its size relative to the truth."""
+    ours, true = estimate[:, :3, 3], truth[:, :3, 3]
+    moved = least_squares_pose(ours, true, np.ones(len(ours))) @ estimate
+    ours, true = (each - each.mean(axis=0) for each in (moved[:, :3, 3], true))
+    return moved, float(np.sum(ours * ours) / (np.sum(ours * true) or 1))
+
+
+def turn_between_frames(estimate: Array, truth: Array) -> Array:
+    """The transform that best turns the estimate's own axes into the truth's."""
+    stride, moves = max(len(truth) // 40, 1), []
+    for poses in estimate[::stride], truth[::stride]:
+        steps = np.linalg.solve(poses[:-1], poses[1:])
+        turns = np.array([rotation_vector(step[:3, :3]) for step in steps])
+        shifts = steps[:, :3, 3] / (np.linalg.norm(steps[:, :3, 3], axis=1).mean() or 1)
+        vectors = np.vstack([shifts, 3 * turns, 0.02 * np.eye(3)])  # a straight way leaves the roll
+        moves.append(np.vstack([vectors, -vectors]))
+    return least_squares_pose(moves[0], moves[1], np.ones(len(moves[0])))
 
 
 def drift(estimate: Array, truth: Array, lengths: Sequence[float] = ()) -> Drift:
