@@ -9,12 +9,19 @@ from pathlib import Path
 from gtm_core.errors import InputError
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp"}
+IMAGE_SUFFIXES |= {".heic", ".heif", ".hif", ".avif"}
 VIDEO_SUFFIXES = {".mp4", ".mov", ".avi", ".mkv", ".webm", ".m4v", ".mpg", ".mpeg", ".mts", ".wmv"}
 BAG_SUFFIXES = {".mcap", ".db3", ".bag", ".zstd", ".active"}
+_DATE = re.compile(
+    r"(?<![0-9.])(?P<whole>1[0-9]{9}(?:[0-9]{3}){0,3})"
+    r"(?:\.(?P<fraction>[0-9]+)|[_-](?P<nanoseconds>[0-9]{9}))?(?![0-9])"
+)
 
 
-def natural_key(path: Path) -> list[str | int]:
-    """Sorts 2.png before 10.png."""
+def natural_key(path: Path) -> list[str | float]:
+    """Sorts 2.png before 10.png, and 0.15.png before 0.2.png."""
+    if re.fullmatch(r"[0-9]+\.[0-9]+", path.stem):
+        return ["", float(path.stem), path.suffix]
     parts = re.split(r"([0-9]+)", path.name.lower())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
@@ -25,7 +32,29 @@ def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:
         return []
     with reading(folder):
         found = [path for path in folder.iterdir() if path.suffix.lower() in suffixes]
-    return sorted((path for path in found if not path.name.startswith(".")), key=natural_key)
+    files = sorted((path for path in found if not path.name.startswith(".")), key=natural_key)
+    stamps = {path: _stamp_in(path) or 0 for path in files}
+    if sum(map(bool, stamps.values())) > len(files) / 2:  # .15 comes before .2
+        files.sort(key=lambda path: stamps[path])
+    return files
+
+
+def stamps_in_names(files: list[Path]) -> list[int] | None:
+    """Nanoseconds, if every name holds a time."""
+    stamps = [stamp for stamp in map(_stamp_in, files) if stamp is not None]
+    plain = [file.stem for file in files if re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", file.stem)]
+    if not stamps and any("." in stem for stem in plain):  # seconds of a simulation
+        stamps = [round(float(stem) * 1e9) for stem in plain]
+    return stamps if len(set(stamps)) == len(files) else None
+
+
+def _stamp_in(path: Path) -> int | None:
+    """A date in any unit since 1970, also as `seconds_nanoseconds`."""
+    if not (match := _DATE.search(path.stem)):
+        return None
+    if match["nanoseconds"]:
+        return int(match["whole"]) * 10**9 + int(match["nanoseconds"])
+    return int((match["whole"] + (match["fraction"] or "")).ljust(19, "0")[:19])
 
 
 @contextmanager

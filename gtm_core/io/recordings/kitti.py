@@ -10,16 +10,16 @@ from gtm_core.errors import InputError
 from gtm_core.frames import R_BASE_OPTICAL, SECOND
 from gtm_core.geometry import Array, inverse, orthonormalised, rotation_from_vector, transform
 from gtm_core.io.files import IMAGE_SUFFIXES, files_in
-from gtm_core.io.formats.calibration import read_calibration
-from gtm_core.io.formats.text import read_labelled, read_table, read_text
+from gtm_core.io.formats.calibration_files import read_calibration
+from gtm_core.io.formats.tables import read_labelled, read_table
+from gtm_core.io.formats.text import read_text
 from gtm_core.io.recordings.folders import (
     Folder,
     camera_tracks,
     mount_track,
-    read_times,
     scan_track,
-    stamps_for,
 )
+from gtm_core.io.recordings.frame_times import read_times, stamps_for
 from gtm_core.log import logger
 
 CAMERA_HEIGHT = 1.65  # as KITTI's drawing of its car gives it
@@ -106,7 +106,7 @@ def raw_ground_truth(path: Path) -> tuple[Array, Array]:
     if not files:
         raise InputError(f"{path}: no oxts/data, so no ground truth; give a file of poses")
     stamps = stamps_for(files, _read_timestamps(path / "oxts" / "timestamps.txt"))
-    records = np.array([read_table(file, 6)[0, :6] for file in files])
+    records = np.array([read_table(file, 6).numbers[0, :6] for file in files])
     latitude, longitude = np.radians(records[:, :2].T)
     scale = _EARTH_RADIUS * np.cos(latitude[0])  # Mercator, true to scale at the start
     places = np.column_stack(

@@ -7,7 +7,7 @@ from gtm_core.io.files import BAG_SUFFIXES, VIDEO_SUFFIXES, files_in, reading
 from gtm_core.io.formats.trajectories import Trajectory, read_trajectory
 from gtm_core.io.recordings import kitti
 from gtm_core.io.recordings.bag import Bag
-from gtm_core.io.recordings.folders import open_plain_folder
+from gtm_core.io.recordings.layouts import open_plain_folder
 from gtm_core.io.recordings.source import Source
 from gtm_core.io.recordings.video import Video
 
