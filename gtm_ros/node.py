@@ -1,8 +1,10 @@
 """The shell that all nodes share: inputs, a worker on the newest frame, status and tf."""
 
 import functools
+import logging
 import threading
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -20,9 +22,10 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from gtm_core.errors import InputError
+from gtm_core.io.messages import stamp_of
 from gtm_core.io.sensors.inputs import TF_ROLES, Capture, SensorInput
 from gtm_core.io.sensors.links import links_of
-from gtm_core.log import logger
+from gtm_core.log import logger, tell_once
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
 from gtm_core.settings import ON_REQUEST, ROLES, InputParameters, MountParameters
 from gtm_ros.conversions import to_header, to_status
@@ -64,6 +67,7 @@ class PipelineNode(Node, ABC):
         self.roles = tuple(role for role in ROLES[kind] if role not in self._unasked)
         self.paused, self.pipeline_lock = False, threading.Lock()
         self.restart_wanted, self.background = threading.Event(), ThreadPoolExecutor(1)
+        self._unstamped: Counter[str] = Counter()  # messages in a row, by role
         self._status = self.create_publisher(Status, "~/status", 10)
         self.add_on_set_parameters_callback(self._on_parameters)
 
@@ -159,6 +163,11 @@ class PipelineNode(Node, ABC):
 
     def _sort(self, role: str, message: Any) -> list[Capture]:
         if role not in TF_ROLES:
+            self._unstamped[role] = 0 if stamp_of(message) else self._unstamped[role] + 1
+            if self._unstamped[role] > 1 and not role.endswith("camera_info"):
+                notice = "%s has no stamps, so its times of arrival are used"
+                tell_once(notice, self.inputs[role].topic, level=logging.WARNING)
+                message.header.stamp = self.get_clock().now().to_msg()
             return self.sensor.accept(role, message)
         links, static = links_of(message), role == "/tf_static"
         self.sensor.accept_links(links, static)

@@ -15,6 +15,7 @@ from gtm_core.search.engine import Certificate
 
 FrameType = TypeVar("FrameType", bound=Frame)
 _LOOP = SECOND // 2  # a longer jump back is a recording that starts again
+_WILD = 30 * 86_400 * SECOND
 
 
 class State(IntEnum):
@@ -65,10 +66,15 @@ class Pipeline(ABC, Generic[FrameType]):
 
     def __init__(self) -> None:
         self._stamp: int | None = None
-        self._stale = 0
+        self._stale, self._wild = 0, False
 
     def process(self, frame: FrameType) -> Estimate:
         started = time.perf_counter()
+        wild = self._stamp is not None and abs(frame.stamp - self._stamp) > _WILD
+        was_wild, self._wild = self._wild, wild
+        if wild and not was_wild:  # as one stamp of zero; a second shows that the clock was set
+            warn_throttled("dropped a frame whose stamp is months from the one before it")
+            return Estimate(self.pose, Report(State.SKIPPED))
         if self._stamp is not None and frame.stamp <= self._stamp:
             self._stale += frame.stamp < self._stamp
             if self._stamp - frame.stamp <= _LOOP and self._stale < 5:

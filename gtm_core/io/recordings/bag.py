@@ -1,6 +1,8 @@
 """ROS 1 and ROS 2 bags as sources: whole or split, plain or compressed."""
 
+import copy
 import functools
+import itertools
 import tempfile
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
@@ -9,6 +11,7 @@ from pathlib import Path
 from gtm_core.errors import InputError
 from gtm_core.io import messages
 from gtm_core.io.files import BAG_SUFFIXES, files_in, reading
+from gtm_core.io.recordings import livox
 from gtm_core.io.recordings.bag_storage import (
     LARGEST_RECORD,
     BagFile,
@@ -16,6 +19,7 @@ from gtm_core.io.recordings.bag_storage import (
     Ros1File,
     SqliteFile,
 )
+from gtm_core.io.recordings.restamping import SAMPLE, Restamper
 from gtm_core.io.recordings.source import Record, Source, Topic
 from gtm_core.log import logger
 
@@ -25,22 +29,22 @@ _READERS: dict[str, Callable[[Path], BagFile]] = {
     ".bag": Ros1File,
 }
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+_STAMPED = set(messages.KNOWN_TYPES) - {messages.TF, messages.CAMERA_INFO}
 
 
 class Bag(Source):
     def __init__(self, path: Path) -> None:
         self.path, self.topics = path, {}
         self._paths = files_in(path, BAG_SUFFIXES) if path.is_dir() else [path]
-        self._parts: list[tuple[Path, BagFile]] = []
         self._damaged: set[Path] = set()
-        for file in self._paths:
-            if part := self._open(file):
-                self._parts.append((file, part))
-                for name, count in part.counts.items():
-                    earlier = self.topics.get(_absolute(name), Topic("", 0)).count
-                    self.topics[_absolute(name)] = Topic(
-                        _ros2_type(part.types[name]), earlier + count
-                    )
+        self._parts = _distinct(
+            [(file, part) for file in self._paths if (part := self._open(file))]
+        )
+        self._judged: dict[str, Restamper] = {}
+        for _, part in self._parts:
+            for name, count in part.counts.items():
+                earlier = self.topics.get(_absolute(name), Topic("", 0)).count
+                self.topics[_absolute(name)] = Topic(_ros2_type(part.types[name]), earlier + count)
         self.topics = {name: topic for name, topic in self.topics.items() if topic.count}
         if not self._parts:
             raise InputError(f"{path}: not a readable bag; check that it was copied whole")
@@ -49,13 +53,31 @@ class Bag(Source):
         return self._paths
 
     def records(self, topics: Collection[str]) -> Iterator[Record]:
+        restampers: dict[str, Restamper] = {}
+        for record in self._recorded(topics):
+            if record.type in _STAMPED:
+                if record.topic not in restampers:
+                    restampers[record.topic] = copy.copy(self._restamper(record.topic))
+                with suppress(InputError):  # which whoever loads it will hear of
+                    record = restampers[record.topic](record, record.load())
+            yield record
+
+    def _restamper(self, topic: str) -> Restamper:
+        if topic not in self._judged:
+            first = []
+            for record in itertools.islice(self._recorded({topic}), SAMPLE):
+                with suppress(InputError):
+                    first.append((record.time, record.load()[:16]))
+            self._judged[topic] = Restamper(first)
+        return self._judged[topic]
+
+    def _recorded(self, topics: Collection[str]) -> Iterator[Record]:
         for file, part in self._parts:
             names = [name for name in part.types if _absolute(name) in topics]
             try:
                 for name, time, data in part.entries(names) if names else ():
-                    kind = _ros2_type(part.types[name])
-                    load = functools.partial(_as_cdr, name, data, kind, part.ros1)
-                    yield Record(_absolute(name), kind, time, load)
+                    load = functools.partial(_as_cdr, name, data, part.types[name], part.ros1)
+                    yield Record(_absolute(name), _ros2_type(part.types[name]), time, load)
             except Exception:  # each storage library fails in its own way
                 self._warn_damaged(file)
 
@@ -92,26 +114,48 @@ class Bag(Source):
             logger.warning("%s is cut off or damaged; using the messages before that place", file)
 
 
+def _distinct(parts: list[tuple[Path, BagFile]]) -> list[tuple[Path, BagFile]]:
+    """Of files that begin alike, as a packed one and its unpacked copy do, the fullest."""
+    if len(parts) < 2:
+        return parts
+    kept: dict[object, tuple[Path, BagFile]] = {}
+    for file, part in parts:
+        start: object = file
+        with suppress(Exception):  # of a damaged file, which is reported when it is read
+            busiest = max(sorted(part.counts), key=part.counts.__getitem__)
+            start = _absolute(busiest), next(iter(part.entries([busiest])))[1]
+        if start in kept:
+            logger.info(
+                "%s and %s are one recording, which is read once", kept[start][0], file.name
+            )
+        if start not in kept or sum(part.counts.values()) > sum(kept[start][1].counts.values()):
+            kept[start] = file, part
+    return list(kept.values())
+
+
 def _absolute(topic: str) -> str:
     return "/" + topic.lstrip("/")
 
 
 def _ros2_type(name: str) -> str:
+    if livox.is_livox(name):
+        return messages.CLOUD
     package, *_, message = name.split("/") if "/" in name else ("unknown", name)
     return messages.TF if message == "tfMessage" else f"{package}/msg/{message}"
 
 
 def _as_cdr(topic: str, data: bytes, kind: str, ros1: bool) -> bytes:
     with reading(topic):
-        if ros1:
-            return messages.from_ros1(data, kind)
-        if not data.startswith(_ZSTD_MAGIC):
-            return data
-        import zstandard
+        data = _unpacked(data) if not ros1 and data.startswith(_ZSTD_MAGIC) else data
+        if livox.is_livox(kind):
+            return livox.as_cloud(data, ros1)
+        return messages.from_ros1(data, _ros2_type(kind)) if ros1 else data
 
-        try:
-            if zstandard.frame_content_size(data) <= LARGEST_RECORD:
-                return zstandard.decompress(data, max_output_size=LARGEST_RECORD)
-        except zstandard.ZstdError:
-            pass
-        raise InputError("a compressed message cannot be unpacked; the recording is damaged")
+
+def _unpacked(data: bytes) -> bytes:
+    import zstandard
+
+    with suppress(zstandard.ZstdError):
+        if zstandard.frame_content_size(data) <= LARGEST_RECORD:
+            return zstandard.decompress(data, max_output_size=LARGEST_RECORD)
+    raise InputError("a compressed message cannot be unpacked; the recording is damaged")

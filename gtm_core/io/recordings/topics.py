@@ -8,10 +8,13 @@ import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.io import messages
-from gtm_core.io.formats.calibration import Calibration
+from gtm_core.io.formats.calibration import Calibration, is_side_by_side
 from gtm_core.io.recordings.source import Source
 from gtm_core.io.sensors.camera_info import calibration_from_message
 from gtm_core.io.sensors.depth import holds_depth
+from gtm_core.io.sensors.links import links_of
+from gtm_core.io.sensors.mounts import TransformTree, stereo_offset
+from gtm_core.log import logger
 from gtm_core.settings import ROLES, topic_option
 
 Roles = dict[str, str]  # the node's name for a topic -> the source's
@@ -20,17 +23,18 @@ _AIDS = {"wheel_odom": messages.ODOMETRY, "imu": messages.IMU}
 _SAME_LENS = 0.02  # of the image's size
 
 
-def camera_roles(source: Source, chosen: Roles, mode: str = "auto") -> Roles:
+def camera_roles(source: Source, chosen: Roles, mode: str = "auto", paired: bool = False) -> Roles:
     """A left image, its right partner if any, and their calibrations. The rest only if asked for.
 
-    A bag's odometry may be ground truth, so it is never picked by itself.
+    A bag's odometry may be ground truth, so it is never picked by itself. `paired` says that
+    files calibrate two cameras.
     """
     depths = _depth_topics(source)
     images = [name for name in _of_type(source, _IMAGES) if name not in depths] or depths
     images = [
         name for name in images if name.removesuffix("/compressed") not in set(images) - {name}
     ]
-    rights = {name: _right_of(source, name) for name in images}
+    rights = {name: _right_of(source, name, paired) for name in images}
     lefts = [name for name in images if name not in rights.values()]
     roles = {"image": _pick(source, chosen, "image", _IMAGES, lefts)}
     if mode == "depth" or chosen.get("depth"):
@@ -39,9 +43,15 @@ def camera_roles(source: Source, chosen: Roles, mode: str = "auto") -> Roles:
         aligned = [name for name in depths if re.search("aligned|registered", name)]
         roles["depth"] = _pick(source, chosen, "depth", _IMAGES, aligned or depths)
         _check_lenses_agree(source, roles["image"], roles["depth"])
-    elif mode != "mono" and (chosen.get("right/image") or _right_of(source, roles["image"])):
-        right = [_right_of(source, roles["image"])]
-        roles["right/image"] = _pick(source, chosen, "right/image", _IMAGES, right)
+    elif mode != "mono" and (
+        (right := _right_of(source, roles["image"], paired)) or chosen.get("right/image")
+    ):
+        roles["right/image"] = _pick(source, chosen, "right/image", _IMAGES, [right])
+    for role in (
+        chosen.keys() & {"right/image", "right/camera_info"} if "right/image" not in roles else ()
+    ):
+        if chosen[role]:
+            logger.warning("%s is not used, as this run is not stereo", topic_option(role))
     for side in ("", "right/") if "right/image" in roles else ("",):
         info = _info_of(source, roles[f"{side}image"])
         if info or chosen.get(f"{side}camera_info"):
@@ -137,13 +147,14 @@ def _pick(
 def _info_of(source: Source, image: str) -> str:
     infos = _of_type(source, [messages.CAMERA_INFO])
     sibling = re.sub("/compressed(Depth)?$", "", image).rpartition("/")[0] + "/camera_info"
-    if sibling in infos:
-        return sibling
+    for candidate in sibling, image.replace("/image/data", "/info/camera_info"):  # RealSense Viewer
+        if candidate in infos:
+            return candidate
     cameras = set(_of_type(source, _IMAGES)) - set(_depth_topics(source)) | {image}
     return infos[0] if len(infos) == 1 == len(cameras) else ""
 
 
-def _right_of(source: Source, image: str) -> str:
+def _right_of(source: Source, image: str, paired: bool) -> str:
     """The topic named like the right partner. Numbered cameras must also show a baseline."""
     folder, _, name = image.rpartition("/")
     images = set(_of_type(source, _IMAGES)) - {image}
@@ -154,9 +165,27 @@ def _right_of(source: Source, image: str) -> str:
         r"(?<=[a-z_])(0?)([02])(?=/)", lambda m: f"{m[1]}{int(m[2]) + 1}", image, count=1
     )
     for candidate in numbered, image.replace("infra1", "infra2"):
-        if candidate in images and _offset(source, candidate) < _offset(source, image):
+        if candidate in images and (
+            paired
+            or _offset(source, candidate) < _offset(source, image)
+            or _beside_on_tf(source, image, candidate)
+        ):
             return candidate
     return ""
+
+
+def _beside_on_tf(source: Source, left: str, right: str) -> bool:
+    tree = TransformTree()
+    for topic in tf_roles(source):
+        for message in source.first_messages(topic, 100):
+            tree.add(links_of(message))
+    frames = [
+        messages.frame_name(each.header.frame_id)
+        for topic in (left, right)
+        for each in source.first_messages(topic)
+    ]
+    offset = stereo_offset(tree, *frames) if len(frames) == 2 else None
+    return offset is not None and is_side_by_side(offset)
 
 
 def _offset(source: Source, image: str) -> float:
