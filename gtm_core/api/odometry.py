@@ -10,9 +10,11 @@ from gtm_core.api.arguments import image_of, numbers_of, pose_of, rows_of, setti
 from gtm_core.errors import InputError
 from gtm_core.frames import SECOND, CameraFrame, Frame, Pinhole, Reading, Scan
 from gtm_core.geometry import Array, rotation_from_vector, transform
+from gtm_core.io.formats.calibration import check_baseline
 from gtm_core.io.formats.points import LONGEST_SWEEP
+from gtm_core.io.sensors.contrast import Contrast
 from gtm_core.io.sensors.depth import in_metres
-from gtm_core.io.sensors.images import ImageDecoder, as_grey
+from gtm_core.io.sensors.images import as_grey
 from gtm_core.io.sensors.mounts import camera_mount, parse_mount
 from gtm_core.log import warn_throttled
 from gtm_core.pipelines.base_motion import BaseMotion
@@ -86,10 +88,12 @@ class VisualOdometry:
         self._camera, self._baseline = Pinhole.of(matrix), float(numbers_of("baseline", baseline))
         if not np.allclose(matrix, self._camera.matrix) or min(matrix.diagonal()) <= 0:
             raise InputError("camera_matrix must be [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]")
+        if self._baseline > 0:
+            check_baseline(self._baseline, "you give")
         self._cameras, self._keeper = CameraParameters.pick(values), _Bookkeeper(values)
         self._mount = camera_mount(self._cameras)
         self._pipeline = visual.VisualOdometry(VisualParameters.pick(values))
-        self._decoder = ImageDecoder()
+        self._contrast = Contrast()
 
     def process(
         self,
@@ -130,7 +134,7 @@ class VisualOdometry:
 
     def _grey(self, name: str, image: ArrayLike) -> Array:
         """A copy, as callers reuse their buffers."""
-        return as_grey(self._decoder.to_8_bits(image_of(name, image))).copy()
+        return as_grey(self._contrast(image_of(name, image))).copy()
 
 
 class ScanOdometry:

@@ -1,4 +1,4 @@
-"""Image messages, decoded to 8-bit grey or BGR."""
+"""Image messages, decoded to grey or BGR."""
 
 import re
 
@@ -10,6 +10,7 @@ from gtm_core.geometry import Array
 from gtm_core.io import messages
 from gtm_core.io.formats.images import decode_file
 from gtm_core.io.messages import Message
+from gtm_core.io.sensors.contrast import Contrast
 
 # Channels, and the conversion to BGR. OpenCV names a Bayer pattern by its second row.
 _LAYOUTS = {
@@ -37,14 +38,12 @@ _ALIASES |= {
 
 
 class ImageDecoder:
-    """Decodes one camera's messages.
+    """Decodes one camera's messages, or those of a stereo pair."""
 
-    A 16-bit image is scaled by the most bits seen so far, so 10-bit data neither turns black nor
-    flickers.
-    """
-
-    def __init__(self) -> None:
-        self._bits = 8
+    def __init__(self, keep_depth: bool = False) -> None:
+        self._contrast = (
+            (lambda pixels: pixels.astype(pixels.dtype.name, "C")) if keep_depth else Contrast()
+        )
 
     def grey(self, message: Message) -> Array:
         return as_grey(self.decode(message))
@@ -58,17 +57,11 @@ class ImageDecoder:
             conversion = bayer[1] if bayer and pixels.ndim == 2 else None
         else:
             pixels, conversion = _unpack(message)
-        pixels = self.to_8_bits(pixels)
+        pixels = self._contrast(pixels)
         try:
             return pixels if conversion is None else cv2.cvtColor(pixels, conversion)
         except cv2.error:
             raise InputError("the image's size does not suit its encoding; check both") from None
-
-    def to_8_bits(self, pixels: Array) -> Array:
-        if pixels.dtype == np.uint8:
-            return np.ascontiguousarray(pixels)
-        self._bits = max(self._bits, int(pixels.max()).bit_length())
-        return (pixels >> (self._bits - 8)).astype(np.uint8)
 
 
 def as_grey(image: Array) -> Array:
