@@ -15,7 +15,7 @@ from gtm_core.io.sensors.inputs import Capture
 from gtm_core.log import warn_throttled
 from gtm_core.pipelines.panorama.adjustment import Layout, levelled
 from gtm_core.pipelines.panorama.compositing import composite, inverse_distortion
-from gtm_core.pipelines.panorama.tracker import Mosaic, PanoramaTracker
+from gtm_core.pipelines.panorama.tracker import PanoramaTracker
 from gtm_core.pipelines.pipeline import Estimate, State
 from gtm_core.settings import LensParameters, PanoramaNodeParameters, StitchParameters
 from gtm_ros.conversions import to_header, to_image
@@ -35,7 +35,7 @@ class PanoramaNode(PipelineNode):
         self.adopt(sensor, PanoramaTracker(self._stitching))
         self._picture = self.create_publisher(Image, "~/panorama", latched())
         self._info = self.create_publisher(CameraInfo, "~/camera_info", 10)
-        self._shown: Mosaic | None = None
+        self._shown: Layout | None = None
         self._previews, self._saving = Mailbox(self._preview), threading.Lock()
         self.trigger("reset", self.pipeline.clear_soon)
         self.slow_service(SavePanorama, "~/save", self._save)
@@ -53,14 +53,14 @@ class PanoramaNode(PipelineNode):
             self._info.publish(
                 _camera_info(to_header(capture.stamp, capture.sensor_frame), mosaic.layout)
             )
-        if mosaic is not self._shown:
-            self._shown = mosaic
+        if mosaic.layout is not self._shown:
+            self._shown = mosaic.layout
             self._previews.put((to_header(capture.stamp, fixed), mosaic.layout))
 
     def _preview(self, job: tuple[Header, Layout]) -> None:
         pixels = 1e6 * self.values["preview_megapixels"]
         try:
-            picture = composite(levelled(job[1]), self._stitching.projection, pixels)
+            picture = composite(levelled(job[1]), self._stitching.projection, pixels, deep=False)
         except InputError as error:
             warn_throttled("no new panorama: %s", error)
         else:
@@ -72,15 +72,16 @@ class PanoramaNode(PipelineNode):
             folders = (Path(f"panorama_{number}") for number in itertools.count(1))
             folder = next(each for each in folders if not each.exists())
         try:
-            if mosaic is None or not mosaic.links or self.pipeline.clearing:
+            if mosaic is None or not (mosaic.links or mosaic.spares) or self.pipeline.clearing:
                 raise InputError("fewer than two keyframes so far; turn the camera")
             with self._saving:
-                width, height = save_panorama(folder, mosaic.layout, {}, self._stitching)
+                layout = mosaic.completed().layout
+                width, height = save_panorama(folder, layout, {}, self._stitching)
         except InputError as error:
             response.message = str(error)
         else:
             response.success, response.path = True, str((folder / PANORAMA).resolve())
-            response.message = f"{len(mosaic.layout.rotations)} views, {width} x {height} pixels"
+            response.message = f"{len(layout.rotations)} views, {width} x {height} pixels"
 
 
 def _camera_info(header: Header, layout: Layout) -> CameraInfo:

@@ -9,13 +9,12 @@ from numpy.typing import ArrayLike
 
 from gtm_core.api.arguments import image_of, settings
 from gtm_core.errors import InputError
+from gtm_core.frames import ColourFrame
 from gtm_core.geometry import Array
 from gtm_core.io.results.panorama_folder import cameras_of
-from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.pipelines.panorama.adjustment import levelled
 from gtm_core.pipelines.panorama.album import arrange
 from gtm_core.pipelines.panorama.compositing import composite
-from gtm_core.pipelines.panorama.photo import as_colour
 from gtm_core.settings import StitchParameters
 
 
@@ -33,13 +32,12 @@ def stitch(images: Iterable[ArrayLike], **parameters: Any) -> Panorama:
     photos = [image_of(f"image {index}", image) for index, image in enumerate(images)]
     if len(photos) < 2:
         raise InputError("a panorama needs at least two images")
-    loaders = {str(index): functools.partial(_colour, each) for index, each in enumerate(photos)}
+    loaders = {
+        str(index): functools.partial(ColourFrame, stamp=index, name=str(index), image=each)
+        for index, each in enumerate(photos)
+    }
     layout, skipped = arrange(dict(loaders), chosen)
     layout = levelled(layout)
     cameras = [each | {"image": int(each["image"])} for each in cameras_of(layout)]
     picture = composite(layout, chosen.projection, 1e6 * chosen.max_megapixels)
     return Panorama(picture, cameras, list(map(int, skipped)))
-
-
-def _colour(image: Array) -> Array:
-    return as_colour(ImageDecoder().to_8_bits(image))

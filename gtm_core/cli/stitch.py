@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from gtm_core.cli.options import chosen_topics, parameter_values
 from gtm_core.errors import InputError, NoResultError
-from gtm_core.geometry import Array
+from gtm_core.frames import ColourFrame
 from gtm_core.io.files import (
     BAG_SUFFIXES,
     IMAGE_SUFFIXES,
@@ -17,11 +17,10 @@ from gtm_core.io.files import (
     reading,
 )
 from gtm_core.io.formats.images import read_image
-from gtm_core.io.sensors.images import ImageDecoder
+from gtm_core.io.sensors.lens import Lens
 from gtm_core.log import logger, progress
 from gtm_core.pipelines.panorama.album import Loader, arrange
-from gtm_core.pipelines.panorama.photo import as_colour
-from gtm_core.settings import LensParameters, StitchParameters
+from gtm_core.settings import LensParameters, StitchParameters, topic_option
 
 if TYPE_CHECKING:
     from gtm_core.pipelines.panorama.adjustment import Layout
@@ -31,16 +30,20 @@ def stitch(arguments: argparse.Namespace) -> None:
     values = parameter_values(arguments, "panorama")
     parameters, paths, out = StitchParameters.pick(values), arguments.images, arguments.out
     outputs = [out / "panorama.png", out / "cameras.json"]
+    lens, topics = LensParameters.pick(values), chosen_topics(arguments)
     skipped: dict[str, str] = {}
-    if len(paths) == 1 and _is_stream(paths[0]):
+    stream = len(paths) == 1 and _is_stream(paths[0])
+    if topics and (not stream or paths[0].suffix.lower() in VIDEO_SUFFIXES):
+        raise InputError(f"only a bag has topics; leave out {topic_option(next(iter(topics)))}")
+    if stream:
         protect_inputs(outputs, paths)
-        layout = _from_stream(
-            paths[0], parameters, LensParameters.pick(values), chosen_topics(arguments)
-        )
+        layout = _from_stream(paths[0], parameters, lens, topics)
     else:
-        files = _photo_files(paths)
+        if arguments.max_keyframes:
+            logger.warning("--max-keyframes is for streams; every one of these photos is used")
+        files, load = _photo_files(paths), functools.partial(_load, Lens(lens))
         protect_inputs([out, *outputs], [*paths, *files])
-        loaders: dict[str, Loader] = {str(file): functools.partial(_load, file) for file in files}
+        loaders: dict[str, Loader] = {str(file): functools.partial(load, file) for file in files}
         layout, skipped = arrange(loaders, parameters)
     from gtm_core.io.results.panorama_folder import save_panorama
 
@@ -71,8 +74,8 @@ def _photo_files(paths: list[Path]) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def _load(file: Path) -> Array:
-    return as_colour(ImageDecoder().to_8_bits(read_image(file)))
+def _load(lens: Lens, file: Path) -> ColourFrame:
+    return lens.frame(0, str(file), read_image(file))
 
 
 def _from_stream(
@@ -84,7 +87,7 @@ def _from_stream(
     from gtm_core.pipelines.pipeline import State
 
     frames, count = (
-        video_frames(path)
+        video_frames(path, Lens(lens))
         if path.suffix.lower() in VIDEO_SUFFIXES
         else source_frames(path, lens, chosen)
     )
@@ -96,9 +99,9 @@ def _from_stream(
         raise InputError(f"{path}: no image could be read; check that the recording is whole")
     if lost:
         logger.warning("skipped %d of %d frames: they overlap none of the panorama", lost, seen)
-    if not tracker.mosaic or not tracker.mosaic.links:
+    if not tracker.mosaic or not (mosaic := tracker.mosaic.completed()).links:
         raise NoResultError(
             f"{path}: fewer than two distinct views overlap; turn the camera farther, and slowly"
         )
-    warn_of_parallax(tracker.mosaic.layout, tracker.mosaic.links)
-    return tracker.mosaic.layout
+    warn_of_parallax(mosaic.layout, mosaic.links)
+    return mosaic.layout

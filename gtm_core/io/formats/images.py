@@ -7,34 +7,56 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from gtm_core.errors import MAX_PIXELS, InputError
+from gtm_core.errors import MAX_PIXELS, InputError, optional
 from gtm_core.geometry import Array
 from gtm_core.io.files import reading, replacing
+
+_HEIF_BRANDS = b"heic", b"heix", b"hevc", b"heim", b"heis", b"mif1", b"msf1"
+_TOO_LARGE = f"the image exceeds the limit of {MAX_PIXELS:,} pixels; scale it down"
 
 
 def decode_file(data: bytes) -> Array:
     """The content of an image file: upright, grey or BGR, 8 or 16 bits."""
     from PIL import Image
 
-    pixels = None
+    heif = data[4:8] == b"ftyp" and data[8:12] in _HEIF_BRANDS
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            with Image.open(io.BytesIO(data)) as head:  # reads the size, and allocates nothing
-                size = head.width * head.height
-                head.verify()
-        if size <= MAX_PIXELS:
-            flags = cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH
-            pixels = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
+            pixels = _heif_pixels(data) if heif else _pixels(data)
     except Image.DecompressionBombError:
-        size = MAX_PIXELS + 1
-    except Exception:  # each of Pillow's decoders has errors of its own
-        size = 0
-    if size > MAX_PIXELS:
-        raise InputError(f"the image exceeds the limit of {MAX_PIXELS:,} pixels; scale it down")
+        raise InputError(_TOO_LARGE) from None
+    except (InputError, MemoryError):
+        raise
+    except Exception:  # each decoder has errors of its own
+        pixels = None
     if pixels is None or pixels.dtype not in (np.uint8, np.uint16):
-        raise InputError("not a whole 8- or 16-bit image; save it again as PNG or JPEG")
+        kind = "HEIC" if heif else "8- or 16-bit"
+        raise InputError(f"not a whole {kind} image; save it again as PNG or JPEG")
     return pixels
+
+
+def _pixels(data: bytes) -> Array | None:
+    from PIL import Image, ImageOps
+
+    with Image.open(io.BytesIO(data)) as head:  # reads the size, and allocates nothing
+        if head.width * head.height > MAX_PIXELS:
+            raise InputError(_TOO_LARGE)
+        if head.format == "AVIF":  # which not every OpenCV has
+            return np.array(ImageOps.exif_transpose(head).convert("RGB"))[..., ::-1].copy()
+        head.verify()
+    return cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH)
+
+
+def _heif_pixels(data: bytes) -> Array:
+    library = optional("pillow_heif", "HEIC photos", "pillow-heif")
+    file = library.open_heif(io.BytesIO(data), convert_hdr_to_8bit=False, bgr_mode=True)
+    if file.size[0] * file.size[1] > MAX_PIXELS:
+        raise InputError(_TOO_LARGE)
+    pixels = np.asarray(file)
+    if pixels.ndim == 3:  # without its alpha
+        pixels = pixels[..., :3] if pixels.shape[2] > 2 else pixels[..., 0]
+    return pixels.copy()
 
 
 def read_image(path: Path) -> Array:

@@ -10,6 +10,7 @@ from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.recordings.topics import Roles, camera_roles
 from gtm_core.io.recordings.video import frame_count, video_images
 from gtm_core.io.sensors.colour_input import ColourInput
+from gtm_core.io.sensors.lens import Lens
 from gtm_core.log import warn_throttled
 from gtm_core.settings import LensParameters
 
@@ -33,9 +34,9 @@ def source_frames(
     return frames(), source.topics[roles["image"]].count
 
 
-def video_frames(path: Path) -> tuple[Iterator[ColourFrame], int]:
+def video_frames(path: Path, lens: Lens) -> tuple[Iterator[ColourFrame], int]:
     frames = (
-        ColourFrame(stamp=index, name=f"{path.name}#{index}", image=image)
+        lens.frame(index, f"{path.name}#{index}", image)
         for index, (_, image) in enumerate(video_images(path))
     )
     return frames, frame_count(path)

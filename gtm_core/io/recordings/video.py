@@ -12,8 +12,9 @@ from gtm_core.frames import SECOND
 from gtm_core.geometry import Array
 from gtm_core.io import messages
 from gtm_core.io.files import reading
-from gtm_core.io.formats.calibration import read_calibration
-from gtm_core.io.recordings.folders import DEFAULT_PERIOD, calibration_file_in
+from gtm_core.io.formats.calibration_files import read_calibration
+from gtm_core.io.recordings.frame_times import DEFAULT_PERIOD
+from gtm_core.io.recordings.layouts import calibration_file_in
 from gtm_core.io.recordings.source import Record, Source, Topic
 from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.io.sensors.images import image_message

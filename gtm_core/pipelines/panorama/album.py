@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from gtm_core.errors import InputError, NoResultError, check_size
-from gtm_core.geometry import Array
+from gtm_core.frames import ColourFrame
 from gtm_core.log import logger, progress
 from gtm_core.pipelines.panorama.photo import COARSE, FINE, Photo, describe_photo
 from gtm_core.settings import StitchParameters
@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from gtm_core.pipelines.panorama.adjustment import Layout
 
 _MOST_PHOTOS = 500
-_KEPT_PIXELS = 100e6
+_KEPT_BYTES = 800e6
 _ADVICE = "take them from one spot, with a third or more of each shared with the next"
-Loader = Callable[[], Array]
+Loader = Callable[[], ColourFrame]
 
 
 def arrange(
@@ -36,7 +36,7 @@ def arrange(
             placing.warm_up(parameters)
             results = dict(zip(loaders, progress(jobs, len(loaders), "photo"), strict=True))
         photos = [result for result in results.values() if isinstance(result, Photo)]
-        again = placing.place_photos(photos, parameters)
+        again = placing.place_photos(photos, parameters, photos[0].focal if photos else None)
         if again and (not found or len(again[0].rotations) > len(found[0].rotations)):
             found = again
         if len(photos) < 2 or (found and len(found[0].rotations) == len(photos)):
@@ -50,7 +50,7 @@ def arrange(
     for name, reason in skipped.items():
         logger.warning("skipped %s: %s", name, reason)
     if not photos:
-        raise InputError("none of the photos could be read; give PNG or JPEG files")
+        raise InputError(f"none of the photos could be used: {next(iter(skipped.values()))}")
     if not found:
         raise NoResultError(f"fewer than two of the photos overlap; {_ADVICE}")
     placing.warn_of_parallax(*found)
@@ -62,8 +62,8 @@ def arrange(
 def _photo(name: str, load: Loader, pixels: float, count: int) -> Photo | str:
     """The photo, or why it cannot be used."""
     try:
-        image = load()
-        kept = image.shape[0] * image.shape[1] * count < _KEPT_PIXELS
-        return describe_photo(name, image, None if kept else load, pixels=pixels)
+        frame = load()
+        kept = frame.image.nbytes * count < _KEPT_BYTES
+        return describe_photo(frame, pixels, None if kept else lambda: load().image)
     except InputError as error:
         return str(error).removeprefix(f"{name}: ")

@@ -13,6 +13,7 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array, rotation_from_vector
 from gtm_core.pipelines.panorama.adjustment import Layout
 from gtm_core.pipelines.panorama.photo import Photo, shrunk
+from gtm_core.pipelines.panorama.tones import Tones
 
 _WARPERS = {"spherical": "spherical", "cylindrical": "cylindrical", "planar": "plane"}
 _STEEPEST = math.radians(80)  # beyond this, a plane or cylinder grows without bound
@@ -63,9 +64,9 @@ class _Projection:
 
     def bounds(self, photo: Photo) -> Array:
         """Left, top, right and bottom."""
-        shift, view = self._view(photo, photo.thumbnail.shape)
+        shift, view = self._view(photo, photo.size[::-1])
         warper = cv2.PyRotationWarper(_WARPERS[self.kind], self.scale)
-        x, y, width, height = warper.warpRoi(photo.thumbnail.shape[1::-1], *view)
+        x, y, width, height = warper.warpRoi(photo.size, *view)
         return np.array([x + shift, y, x + shift + width, y + height])
 
     def warp_whole(self, photo: Photo) -> _Piece:
@@ -115,10 +116,14 @@ def check_projection(layout: Layout, kind: str) -> None:
         raise InputError(f"the photos cover too wide a view for a {kind} projection; use spherical")
 
 
-def composite(layout: Layout, kind: str, most_pixels: float) -> Array:
-    """The BGR panorama of a levelled layout, as sharp as the photos if that many pixels allow."""
+def composite(layout: Layout, kind: str, most_pixels: float, deep: bool = True) -> Array:
+    """The BGR panorama of a levelled layout, as sharp as the photos if that many pixels allow.
+
+    If `deep`, it has 16 bits when any photo has.
+    """
     check_projection(layout, kind)
     photos = list(layout.rotations)
+    tones = Tones.of(photos, deep)
     full = _Projection(layout, kind, 1.0).resized(
         layout.focal * np.median([photo.radius for photo in photos])
     )
@@ -135,11 +140,13 @@ def composite(layout: Layout, kind: str, most_pixels: float) -> Array:
     with ThreadPoolExecutor(_AHEAD) as helpers:
         # The helpers warp the next photos, while this thread finds the seams and blends.
         upcoming = deque(helpers.submit(full.warp_whole, photo) for photo in photos[:_AHEAD])
-        copies = _copies(draft, ring)
+        copies = _copies(draft, ring, tones)
         gains = _gains(copies)
         seams = _seams(
             [
-                replace(copy.draft, image=_exposed(copy.draft.image, gains[copy.photo]))
+                replace(
+                    copy.draft, image=cv2.transform(copy.draft.image, np.diag(gains[copy.photo]))
+                )
                 for copy in copies
             ]
         )
@@ -148,7 +155,7 @@ def composite(layout: Layout, kind: str, most_pixels: float) -> Array:
             piece = upcoming.popleft().result()
             if index < len(photos):
                 upcoming.append(helpers.submit(full.warp_whole, photos[index]))
-            image = _exposed(piece.image, gains[photo])
+            image = tones.for_blending(piece.image, gains[photo])
             for copy, seam in zip(copies, seams, strict=True):
                 if copy.photo is photo:
                     _feed(blender, replace(piece, image=image), seam, copy.laps * full.circle)
@@ -156,16 +163,14 @@ def composite(layout: Layout, kind: str, most_pixels: float) -> Array:
     left, top, width, height = cv2.boundingRect(covered)
     if ring:
         left, width = max(-full.circle // 2 - left_edge, 0), full.circle
-    return cv2.convertScaleAbs(
-        cv2.max(canvas[top : top + height, left : left + width], (0, 0, 0, 0))
-    )
+    return tones.finished(canvas[top : top + height, left : left + width])
 
 
-def _copies(draft: _Projection, ring: bool) -> list[_Copy]:
+def _copies(draft: _Projection, ring: bool, tones: Tones) -> list[_Copy]:
     """Around a ring, the photos near one end appear again at the other."""
     copies, margin = [], 0.55 * draft.circle
     for photo in draft.layout.rotations:
-        piece = draft.warp(photo, photo.thumbnail)
+        piece = draft.warp(photo, tones.for_drafts(photo.thumbnail))
         for laps in (0, -1, 1) if ring else (0,):
             left = piece.corner[0] + laps * draft.circle
             if not laps or -margin - piece.mask.shape[1] < left < margin:
@@ -214,10 +219,6 @@ def _gains(copies: list[_Copy]) -> dict[Photo, Array]:
         each.photo: gains[[copy.photo is each.photo for copy in copies]].mean(axis=0)
         for each in copies
     }
-
-
-def _exposed(image: Array, gains: Array) -> Array:
-    return cv2.transform(image, np.diag(gains))
 
 
 def _seams(pieces: list[_Piece]) -> list[Array]:

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from gtm_core.errors import InputError
+from gtm_core.frames import ColourFrame
 from gtm_core.geometry import Array
 
 COARSE, FINE = 0.11e6, 0.6e6  # pixels at which features are sought
@@ -22,9 +23,11 @@ class Photo:
     load: Callable[[], Array]  # the BGR image; large ones are not kept in memory
     size: tuple[int, int]
     centre: tuple[float, float]  # the principal point, in pixels
+    focal: float | None  # in half diagonals, if it is calibrated
     thumbnail: Array
     points: Array  # strongest first
     descriptors: Array
+    white: int  # the largest value that its bits can hold
     pixel: float  # the size of one pixel of the image that the features came from
 
     @property
@@ -46,6 +49,8 @@ def shrunk(image: Array, pixels: float) -> Array:
     if scale >= 1:
         return image
     size = max(round(width * scale), 2), max(round(height * scale), 2)
+    if scale < 0.25:  # OpenCV averages a quarter of the pixels in a quarter of the time
+        image = cv2.resize(image, (width // 2, height // 2), interpolation=cv2.INTER_LINEAR)
     return cv2.resize(image, size, interpolation=cv2.INTER_AREA)
 
 
@@ -54,12 +59,10 @@ def as_colour(image: Array) -> Array:
 
 
 def describe_photo(
-    name: str,
-    image: Array,
-    load: Callable[[], Array] | None = None,
-    centre: tuple[float, float] | None = None,
-    pixels: float = COARSE,
+    frame: ColourFrame, pixels: float, load: Callable[[], Array] | None = None
 ) -> Photo:
+    """With `load`, the image is not kept."""
+    image, camera = frame.image, frame.camera
     height, width = image.shape[:2]
     if not _SMALLEST_SIDE <= min(height, width) <= max(height, width) <= _LARGEST_SIDE:
         raise InputError(
@@ -67,22 +70,32 @@ def describe_photo(
         )
     small = shrunk(image, pixels)
     sift = cv2.SIFT.create(round(2.4 * math.sqrt(pixels)), contrastThreshold=0.015)
-    keypoints, descriptors = sift.detectAndCompute(small, None)
+    keypoints, descriptors = sift.detectAndCompute(_for_features(small), None)
     order = np.argsort([-point.response for point in keypoints], kind="stable")
     places = np.array([point.pt for point in keypoints]).reshape(-1, 2)[order]
     descriptors = descriptors[order] if len(order) else np.zeros((0, 128), np.float32)
-    centre, radius = centre or ((width - 1) / 2, (height - 1) / 2), math.hypot(width, height) / 2
+    centre = (camera.cx, camera.cy) if camera else ((width - 1) / 2, (height - 1) / 2)
+    radius = math.hypot(width, height) / 2
     scale = np.divide((width, height), small.shape[1::-1])
     return Photo(
-        name,
-        load or (lambda: as_colour(image)),
+        frame.name,
+        (lambda: as_colour(load())) if load else (lambda: as_colour(image)),
         (width, height),
         centre,
+        camera.fx / radius if camera else None,
         as_colour(shrunk(small, _THUMBNAIL)),
         ((places + 0.25) * scale - 0.5 - centre) / radius,  # SIFT's places are a quarter pixel late
         np.sqrt(descriptors / (descriptors.sum(axis=1, keepdims=True) + 1e-6)),  # RootSIFT
+        2 ** max(int(image.max()).bit_length(), 8) - 1 if image.dtype == np.uint16 else 255,
         float(scale.mean() / radius),
     )
+
+
+def _for_features(image: Array) -> Array:
+    if image.dtype == np.uint8:
+        return image
+    low, high = np.quantile(image[::3, ::3], [0.002, 0.998])
+    return cv2.convertScaleAbs(np.maximum(image - low, 0), alpha=255 / max(high - low, 64))
 
 
 def match_photos(first: Photo, second: Photo, *, count: int | None = None) -> tuple[Array, Array]:

@@ -25,32 +25,34 @@ Pair = tuple[Photo, Photo]
 
 
 def place_photos(
-    photos: Sequence[Photo], parameters: StitchParameters
+    photos: Sequence[Photo], parameters: StitchParameters, focal: float | None = None
 ) -> tuple[Layout, list[Link]] | None:
     """The layout of the largest group that hangs together, if any two photos do."""
     ranked = sorted(
         itertools.combinations(photos, 2),
         key=lambda pair: -len(match_photos(*pair, count=_GLANCE)[0]),
     )
-    links = _spanning_links(ranked, parameters)
+    links = _spanning_links(ranked, focal, parameters)
     if not links:
         return None
     layout = _chained(links)
     links = [link for link in links if link.first in layout.rotations]
-    layout = adjust(layout, links, fixed_lens=False, steps=4)
+    layout = adjust(layout, links, fixed_lens=bool(focal), steps=4)
     solved = {(link.first, link.second) for link in links}
     links += further_links(layout, (pair for pair in ranked if pair not in solved), parameters)
-    return settled(layout, links, fixed_lens=False)
+    return settled(layout, links, fixed_lens=bool(focal))
 
 
-def _spanning_links(ranked: list[Pair], parameters: StitchParameters) -> list[Link]:
+def _spanning_links(
+    ranked: list[Pair], focal: float | None, parameters: StitchParameters
+) -> list[Link]:
     groups = {photo: {photo} for pair in ranked for photo in pair}
     links: list[Link] = []
     failures: Counter[Photo] = Counter()
     for first, second in ranked:
         if second in groups[first] or min(failures[first], failures[second]) >= _FAILURES:
             continue
-        if link := link_photos(first, second, None, parameters):
+        if link := link_photos(first, second, focal, parameters):
             links.append(link)
             joined = groups[first] | groups[second]
             groups.update(dict.fromkeys(joined, joined))

@@ -1,7 +1,7 @@
 """Follows a turning camera, and keeps the keyframes of its panorama."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from gtm_core.geometry import Array, rotation_from_vector, transform
 from gtm_core.log import warn_throttled
 from gtm_core.pipelines.panorama.adjustment import Layout, levelling
 from gtm_core.pipelines.panorama.links import Link, link_photos
+from gtm_core.pipelines.panorama.mosaic import Mosaic
 from gtm_core.pipelines.panorama.photo import Photo, describe_photo
 from gtm_core.pipelines.panorama.placing import further_links, settled, warm_up
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
@@ -20,14 +21,6 @@ _SPACING = 0.3  # between keyframes, as a share of the diagonal field of view
 _NEIGHBOURS = 3
 _KEPT_PIXELS = 150e6  # of all keyframes
 _SURE = 0.02  # the relative deviation at which the focal length counts as known
-
-
-@dataclass(frozen=True)
-class Mosaic:
-    """Never changed once made, so that another thread can blend it."""
-
-    layout: Layout
-    links: tuple[Link, ...] = ()
 
 
 class PanoramaTracker(Pipeline[ColourFrame]):
@@ -55,20 +48,22 @@ class PanoramaTracker(Pipeline[ColourFrame]):
     def _estimate(self, frame: ColourFrame) -> Estimate:
         if self.clearing:
             self._clear()
-        camera = frame.camera
-        centre = (camera.cx, camera.cy) if camera else None
-        photo = describe_photo(frame.name, frame.image, centre=centre, pixels=_PIXELS)
-        if self.mosaic and not self.mosaic.links and (self._misses > 2 or camera != self._camera):
+        camera, photo = frame.camera, describe_photo(frame, _PIXELS)
+        alone = self.mosaic and not self.mosaic.links
+        if alone and (self._misses > 2 or camera != self._camera):
             self.mosaic = None  # nothing hangs on the first keyframe yet
         if self.mosaic is None:
             if len(photo.points) < 20:
                 return Estimate(self.pose, Report(State.LOST))
             self._camera, self._misses = camera, 0
-            lens = (camera.fx / photo.radius, 0.0, 0.0) if camera else (2.0, 0.0, math.inf)
-            self.mosaic = Mosaic(Layout({photo: self._rotation}, *lens))
+            lens = (photo.focal, 0.0, 0.0) if photo.focal else (2.0, 0.0, math.inf)
+            self.mosaic = Mosaic(Layout({photo: self._rotation}, *lens), camera is not None)
             return Estimate(self.pose, Report(State.INITIALISING))
 
         link = self._locate(photo, self.mosaic.layout)
+        if link is None and self.mosaic.spares and self._has_room(photo, len(self.mosaic.spares)):
+            self.mosaic = self.mosaic.completed()  # a wide step may overlap only the latest view
+            link = self._locate(photo, self.mosaic.layout)
         if link is None:
             self._misses += 1
             return Estimate(self.pose, Report(State.LOST))
@@ -78,6 +73,8 @@ class PanoramaTracker(Pipeline[ColourFrame]):
         self._rotation = layout.rotations[link.first] @ link.fit.rotation(focal).T
         if _angles(layout, self._rotation).min() > _SPACING * 2 * math.atan(1 / focal):
             self._keep(link, focal, self.mosaic)
+        elif self._has_room(photo, len(self.mosaic.spares) + 1):
+            self.mosaic = self.mosaic.with_spare(link)
         self.pose = transform(self._level @ self._rotation)
         doubt = "the focal length is still a guess" * (self.mosaic.layout.focal_deviation >= _SURE)
         return Estimate(
@@ -103,11 +100,13 @@ class PanoramaTracker(Pipeline[ColourFrame]):
         )
         return next(filter(None, links), None)
 
+    def _has_room(self, photo: Photo, more: int) -> bool:
+        count = more + (len(self.mosaic.layout.rotations) if self.mosaic else 0)
+        return count <= min(self._parameters.max_keyframes, _KEPT_PIXELS / math.prod(photo.size))
+
     def _keep(self, link: Link, focal: float, mosaic: Mosaic) -> None:
         old, photo = mosaic.layout, link.second
-        if len(old.rotations) >= min(
-            self._parameters.max_keyframes, _KEPT_PIXELS / np.prod(photo.size)
-        ):
+        if not self._has_room(photo, 1):
             warn_throttled("the panorama has all the keyframes that it may; it grows no more")
             return
         keyframes = list(old.rotations)
@@ -116,8 +115,10 @@ class PanoramaTracker(Pipeline[ColourFrame]):
         lens = old.focal if mosaic.links else focal, old.distortion, old.focal_deviation
         layout = Layout({**old.rotations, photo: self._rotation}, *lens)
         links = [*mosaic.links, link, *further_links(layout, pairs, self._parameters)]
-        layout, links = settled(layout, links, fixed_lens=self._camera is not None, steps=6)
-        self.mosaic, self._rotation = Mosaic(layout, tuple(links)), layout.rotations[photo]
+        layout, links = settled(layout, links, mosaic.fixed_lens, steps=6)
+        spares = mosaic.spares if self._has_room(photo, len(mosaic.spares) + 1) else ()
+        self.mosaic = replace(mosaic, layout=layout, links=tuple(links), spares=spares).tidied()
+        self._rotation = layout.rotations[photo]
         level = R_BASE_OPTICAL @ levelling(layout)
         x, y, _ = level @ layout.rotations[keyframes[0]][:, 2]
         self._level = rotation_from_vector((0, 0, -math.atan2(y, x))) @ level
