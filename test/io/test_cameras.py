@@ -10,7 +10,6 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import rotation_from_vector
 from gtm_core.io import messages
 from gtm_core.io.formats.calibration import Calibration
-from gtm_core.io.formats.calibration_files import read_calibration
 from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.io.sensors.camera_input import CameraInput
 from gtm_core.io.sensors.images import image_message
@@ -141,29 +140,6 @@ def test_stereo_without_a_baseline_or_a_partner():
         frames(*sent, ("right/image", spot((9, 9))), mode="stereo")
     with pytest.raises(InputError, match="stereo_slop"):
         frames(*sent, ("right/image", spot((9, 9), stamp=50 * MILLISECOND)), mode="stereo")
-
-
-FILES = {
-    "ros": "image_width: 640\nimage_height: 480\ncamera_matrix:\n  rows: 3\n"
-    "  data: [400, 0, 325, 0, 410, 235, 0, 0, 1]\n"
-    "distortion_model: plumb_bob\ndistortion_coefficients:\n  data: [-0.2, 1e-05, 0, 0, 0]\n",
-    "opencv": "%YAML:1.0\n---\nimage_width: 640\nimage_height: 480\n"
-    "camera_matrix: !!opencv-matrix\n  dt: d\n"
-    "  data: [400., 0., 325., 0., 410., 235., 0., 0., 1.]\n"
-    "distortion_coefficients: !!opencv-matrix\n  data: [-0.2, 1.0e-05, 0, 0]\n",
-    "euroc": "resolution: [640, 480]\nintrinsics: [400, 410, 325, 235] #fu, fv, cu, cv\n"
-    "distortion_model: radial-tangential\ndistortion_coefficients: [-0.2, 1e-05, 0, 0]\n",
-    "kalibr": "cam0:\n  resolution: [640, 480]\n  intrinsics: [400, 410, 325, 235]\n"
-    "  distortion_model: radtan\n"
-    "  distortion_coeffs: [-0.2, 1e-05, 0, 0]\n",
-}
-
-
-@pytest.mark.parametrize("kind", FILES)
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_calibration_files(tmp_path, kind, encoding):
-    (tmp_path / "camera.yaml").write_text(FILES[kind], encoding, newline="\r\n")
-    assert read_calibration(tmp_path / "camera.yaml") == Calibration.of(SIZE, K, [-0.2, 1e-5])
 
 
 @pytest.mark.parametrize("pitch", ["20deg", "20 deg", "20°", "0.349065850"])

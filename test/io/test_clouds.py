@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -144,6 +145,17 @@ TEXTS = {
     b"property double x\nproperty double y\n"
     b"property float64 z\nend_header\n" + POINTS.astype(">f8").tobytes(),
     "kitti.bin": np.pad(POINTS, ((0, 0), (0, 1))).astype("<f4").tobytes(),
+    "blocks.pts": "".join(
+        f"30\n{''.join(half)}"
+        for half in np.split(np.array(rows(" ", after=" -1200 9 9 9").splitlines(True)), 2)
+    ).encode(),
+    "numbered.csv": "".join(
+        f"{number},{row}" for number, row in enumerate(rows(",").splitlines(True), 1)
+    ).encode(),
+    "survey.csv": ("Point,Easting,Northing,Elevation\n" + rows(",", before="7,")).encode(),
+    "holes.csv": ("x,y,z,intensity\n1.5,,3.5,9\n" + rows(",", after=",")).encode(),
+    "no_width.pcd": b"FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nWIDTH 0\nHEIGHT 1\nPOINTS 60\n"
+    b"DATA binary\n" + POINTS.astype("<f4").tobytes(),
 }
 
 
@@ -151,6 +163,56 @@ TEXTS = {
 def test_files_as_people_save_them(tmp_path, name):
     (tmp_path / name).write_bytes(TEXTS[name])
     assert np.array_equal(read_points(tmp_path / name), POINTS)
+
+
+@pytest.mark.parametrize("header", ["Northing (mm),Easting (mm),Elevation (mm)", "y,x,z\nmm,mm,mm"])
+def test_columns_in_another_order_and_unit(tmp_path, header):
+    np.savetxt(
+        tmp_path / "survey.csv",
+        1000 * POINTS[:, [1, 0, 2]],
+        "%.3f",
+        ",",
+        header=header,
+        comments="",
+    )
+    assert np.allclose(read_points(tmp_path / "survey.csv"), POINTS)
+
+
+@pytest.mark.parametrize(
+    ("header", "cause"),
+    [("lat,lon,alt", "column lat"), ("a,b,c,d", "no columns x"), ("x,y,intensity", "no columns x")],
+)
+def test_columns_that_are_no_coordinates(tmp_path, header, cause):
+    extra = ",1" * (header.count(",") - 2)
+    (tmp_path / "cloud.csv").write_text(f"{header}\n{rows(',', after=extra)}")
+    with pytest.raises(InputError, match=cause):
+        read_points(tmp_path / "cloud.csv")
+
+
+@pytest.mark.parametrize("kind", ["<f4", "<f8"])
+@pytest.mark.parametrize("width", [3, 4, 5, 6])
+def test_the_row_width_of_a_bare_cloud_is_found(drive, tmp_path, kind, width):
+    points = read_points(drive / "velodyne/000000.bin")[:6000]  # whole rows at each of the widths
+    numbers = np.arange(len(points))
+    fields = np.column_stack([points, numbers * 7 % 256, numbers % 32, numbers / 6e4])
+    fields[:, :width].astype(kind).tofile(tmp_path / "sweep.pcd.bin")
+    assert np.array_equal(read_points(tmp_path / "sweep.pcd.bin"), points)
+
+
+@pytest.mark.parametrize("suffix", [".las", ".laz"])
+def test_las_files(tmp_path, monkeypatch, suffix):
+    laspy, path = pytest.importorskip("laspy"), tmp_path / f"survey{suffix}"
+    survey = laspy.create(point_format=3)
+    survey.header.scales, survey.header.offsets = [1 / 64] * 3, [5e6] * 3
+    survey.x, survey.y, survey.z = POINTS.T + 5e6
+    survey.write(path)
+    assert np.array_equal(read_points(path), POINTS + 5e6)
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(InputError, match=path.name):
+        read_points(path)
+    monkeypatch.setitem(sys.modules, "laspy", None)
+    with pytest.raises(InputError, match=r"pip install .*laspy"):
+        read_points(path)
 
 
 @pytest.mark.parametrize("suffix", [".ply", ".pcd", ".xyz", ".csv"])

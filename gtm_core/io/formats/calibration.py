@@ -113,7 +113,7 @@ def _check_shape(name: str, matrix: Array) -> None:
     if _has_focal(matrix) and not (cx or cy) and left > 1 and middle > 1:
         raise InputError(f"{name} is transposed, as MATLAB writes it; put cx and cy in column 3")
     stray = max(abs(below / fy), abs(left), abs(middle)) > 1e-6 if fy else False
-    if _has_focal(matrix) and (stray or round(corner, 6) not in (0, 1) or not 0.2 < fx / fy < 5):
+    if max(fx, fy) > 1 and (stray or round(corner, 6) not in (0, 1) or not 0.2 * fy < fx < 5 * fy):
         raise InputError(f"{name} is not of the form [fx 0 cx; 0 fy cy; 0 0 1]; check its order")
 
 
@@ -121,9 +121,10 @@ def check_baseline(metres: float, origin: str) -> None:
     if metres > _WIDEST_RIG:
         raise InputError(f"{origin} a baseline of {metres:g} m; is that in millimetres?")
     if metres < _NARROWEST_RIG:
+        swap = "swap the cameras, or " * (metres < -_NARROWEST_RIG)
         raise InputError(
-            f"{origin} a baseline of {metres:g} m; "
-            "swap the cameras, or set P[0, 3] = -fx * baseline for the right one"
+            f"{origin} a baseline of {metres:g} m; {swap}make P[0, 3] 0 for the left camera, and "
+            "-fx * baseline for the right one"
         )
 
 

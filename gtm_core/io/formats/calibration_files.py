@@ -165,6 +165,8 @@ def _camera(values: Entries, pose: Array | None = None) -> Calibration:
     if len(values.get("intrinsics", "")) == 9:
         k = _numbers(values, "intrinsics")
     elif not len(k):
+        if "fx" in values and (missing := sorted({"fy", "cx", "cy"} - values.keys())):
+            raise InputError(f"there is an fx, but no {missing[0]}; add it")
         named = [_number(values, name) for name in ("fx", "fy", "cx", "cy")]
         fx, fy, cx, cy = _numbers(values, "intrinsics", 4) if "intrinsics" in values else named
         k = np.array([fx, 0, cx, 0, fy, cy, 0, 0, 1])

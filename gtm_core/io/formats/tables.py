@@ -4,7 +4,7 @@ import csv
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TextIO
 
@@ -23,6 +23,7 @@ _QUOTED_COMMA = re.compile(r'"([-+]?\d*),(\d+(?:[eE][-+]?\d+)?)"')
 _COMMENTS = ("#", "//", "%")
 _BLANK = " \t\r\n,;|"
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
+_BARE_UNIT = re.compile(r"[(\[].*[)\]]|-?|[kcm]?m|[mun]?s|sec|ft|deg|rad")
 
 
 def read_labelled(path: Path) -> dict[str, Array]:
@@ -91,6 +92,12 @@ class _Lines:
             if self.latest.strip('",;'):
                 yield self.latest
 
+    def peek(self) -> str:
+        place = self._file.tell()
+        line = self._file.readline(_LONGEST_LINE)
+        self._file.seek(place)
+        return line.rstrip(_BLANK).replace("\0", "?")
+
 
 @dataclass(frozen=True)
 class Column:
@@ -135,9 +142,9 @@ def read_table(
             preamble.append(line)
         else:
             raise InputError(f"found no row of {width} or more numbers; check the file's format")
-        columns = _columns(preamble, dialect, fields)
+        columns = _columns(preamble, dialect, _typical(fields, dialect.fields(lines.peek())))
         chosen = choose(columns)
-        rows = (
+        filled = (
             dialect.filled(each, len(columns))
             for each in itertools.chain([line], remaining)
             if width == 1 or not each.isdecimal()
@@ -145,7 +152,7 @@ def read_table(
         every = choose is _numeric and len(chosen) == len(columns)  # a longer row is then a mistake
         try:
             numbers = np.loadtxt(
-                itertools.islice(rows, MAX_POINTS + 1),
+                itertools.islice(filled, MAX_POINTS + 1),
                 delimiter=dialect.delimiter,
                 usecols=None if every else chosen,
                 quotechar='"',
@@ -160,12 +167,23 @@ def read_table(
         return Table([columns[place] for place in chosen], numbers)
 
 
+def _typical(first: list[str], second: list[str]) -> list[str]:
+    """The first row's cells. A spoilt one must not make its whole column text."""
+    spoilt = [not _NUMBER.fullmatch(cell) for cell in first] if len(second) == len(first) else []
+    return [second[at] if spoilt and spoilt[at] else cell for at, cell in enumerate(first)]
+
+
 def _numbers_among(fields: list[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(field)) for field in fields)
 
 
 def _columns(preamble: list[str], dialect: _Dialect, first_row: list[str]) -> list[Column]:
     """The header is the last line before the rows that has a word for each of their columns."""
+    if len(preamble) > 1 and all(map(_BARE_UNIT.fullmatch, units := dialect.fields(preamble[-1]))):
+        columns = _columns(preamble[:-1], dialect, first_row)
+        if len(units) == len(columns) and any(column.name for column in columns):
+            pairs = zip(columns, units, strict=True)
+            return [replace(each, unit=unit.strip("()[]-")) for each, unit in pairs]
     for line in reversed(preamble):
         bare = _UNIT.sub(lambda unit: "\x01" + re.sub(r"\W", "", unit[1]), line.lstrip("#/% "))
         names = dialect.fields(bare.lower())

@@ -57,7 +57,7 @@ def _coordinates(columns: list[Column]) -> list[int]:
     numeric = [at for at, column in enumerate(columns) if column.numeric or not column.first]
     if angle := next(filter(_NOT_LENGTHS.fullmatch, (each[0] for each in names)), ""):
         raise InputError(f"the column {angle} is not a coordinate in metres; convert to x, y, z")
-    if columns[0].name and len(columns) > 3:
+    if any(found) or (columns[0].name and len(columns) > 3):
         listing = ", ".join(column.name for column in columns[:8])
         raise InputError(f"the header ({listing}) names no columns x, y, z; rename them")
     return numeric[: 4 if columns[numeric[0]].first.isdecimal() else 3]
