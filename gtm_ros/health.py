@@ -7,7 +7,7 @@ from collections import Counter
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from gtm_core.log import logger, warn_throttled
+from gtm_core.log import logger, printable, warn_throttled
 from gtm_core.pipelines.pipeline import State
 from gtm_ros.msg import Status
 
@@ -22,11 +22,11 @@ class _ToRos(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # rclpy ties a severity to each line of code, so these cannot be one call.
         if record.levelno >= logging.ERROR:
-            self._logger.error(self.format(record))
+            self._logger.error("\n".join(map(printable, self.format(record).splitlines())))
         elif record.levelno >= logging.WARNING:
-            self._logger.warning(record.getMessage())
+            self._logger.warning(printable(record.getMessage()))
         else:
-            self._logger.info(record.getMessage())
+            self._logger.info(printable(record.getMessage()))
 
 
 def forward_logs(node: Node) -> None:

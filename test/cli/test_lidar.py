@@ -67,7 +67,7 @@ def test_an_unreliable_result_has_status_1(gtm, tmp_path):
         ("tiny.xyz", b"1 2 3\n4 5 6\n", "only 2"),
         ("void.csv", b"nan,nan,nan\n", "usable"),
         ("words.ply", b"hello", "not a valid"),
-        ("scan.las", b"LASF", "unknown cloud format"),
+        ("scan.las", b"LASF", "not a valid .las"),
     ],
 )
 def test_unusable_clouds(refused, drive, tmp_path, name, content, cause):

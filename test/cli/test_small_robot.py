@@ -96,7 +96,7 @@ def test_missing_or_senseless_depths_are_flagged(run, entries, tmp_path, farthes
 
 def test_depth_from_another_lens_is_refused(refused, entries, tmp_path):
     _, time, info = next(each for each in entries if each[0] == "/camera/camera_info")
-    wider = "/depth/camera_info", time, replace(info, k=info.k * 0.8, p=info.p * 0.8)
+    wider = "/depth/camera_info", time, replace(info, k=info.k - 90 * np.eye(9)[0], p=0 * info.p)
     moved = [(t.replace(DEPTH_TOPIC, "/depth/image"), n, m) for t, n, m in entries[:50]]
     bag = write_ros2(tmp_path / "bag", [wider, *moved])
     assert "not aligned" in refused("odom", bag, "--out", tmp_path / "run", *DEPTH)

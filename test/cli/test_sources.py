@@ -27,6 +27,8 @@ from gtm_core.io.formats.clouds import read_points
 from gtm_core.io.recordings.opening import open_source, open_trajectory
 from gtm_core.io.sensors.images import ImageDecoder
 
+MOUNTED = 1e-4  # a known mount allows the level search, which starts ICP from another pose
+
 
 @pytest.fixture(scope="module")
 def short(drive, tmp_path_factory):
@@ -118,7 +120,7 @@ def test_a_cut_off_bag_yields_what_it_holds(short, expected, poses, tmp_path, ki
 def test_gtm_bag(gtm, refused, short, expected, poses, tmp_path, name):
     assert gtm("bag", short, tmp_path / name)[0] == 0
     assert np.array_equal(poses("odom", tmp_path / name, "--mode", "mono"), expected["mono"])
-    assert np.array_equal(poses("lidar", tmp_path / name), expected["lidar"])
+    assert np.allclose(poses("lidar", tmp_path / name), expected["lidar"], atol=MOUNTED)
     with AnyReader([tmp_path / name]) as reader:
         static = next(each for each in reader.connections if each.topic == "/tf_static")
         assert static.ext.offered_qos_profiles[0].durability.name == "TRANSIENT_LOCAL"
@@ -133,7 +135,7 @@ def test_converted_kitti_bags(short, expected, poses, tmp_path, layout):
     assert np.allclose(poses("odom", bag, "--mode", "mono"), expected["mono"], atol=2e-3)
     assert ("camera_height" in poses.errors) == (layout != "kitti2bag raw")
     if "odometry" not in layout:
-        assert np.array_equal(poses("lidar", bag), expected["lidar"])
+        assert np.allclose(poses("lidar", bag), expected["lidar"], atol=MOUNTED)
 
 
 def test_a_raw_drive_with_its_oxts_as_ground_truth(gtm, refused, short, expected, poses, tmp_path):

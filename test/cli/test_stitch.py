@@ -179,3 +179,67 @@ def test_a_ring_of_a_real_sphere(gtm, data, tmp_path):
     )
     gtm("stitch", tmp_path / "photos", "--out", tmp_path)
     assert_placed(results(tmp_path)[1], truth, 700, 0.1, 0.005)
+
+
+def test_photos_of_12_megapixels(gtm, tmp_path):
+    def large(rotation):
+        return cv2.resize(photo(rotation), (4032, 3024))
+
+    random, truth = np.random.default_rng(0), {}
+    for yaw in 0, 30:
+        truth[f"{yaw}.jpg"] = hand_held(random, yaw, 8)
+        cv2.imwrite(str(tmp_path / f"{yaw}.jpg"), large(truth[f"{yaw}.jpg"]))
+    assert gtm("stitch", tmp_path, "--out", tmp_path / "out")[0] == 0
+    panorama, content = results(tmp_path / "out")
+    assert_placed(content, truth, 520 * 6.3, 0.5, 0.02)
+    assert panorama.shape[1] > 5000
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".heic"])
+def test_16_bit_and_heic_photos_give_the_same_panorama(gtm, tmp_path, suffix):
+    shoot(tmp_path / "plain", [(0, 8), (30, 8)])
+    (tmp_path / "other").mkdir()
+    for file in (tmp_path / "plain").iterdir():
+        pixels, copy = cv2.imread(str(file)), tmp_path / "other" / f"{file.stem}{suffix}"
+        if suffix == ".heic":
+            heif = pytest.importorskip("pillow_heif")
+            heif.from_bytes("BGR", TURNING_SIZE, pixels.tobytes()).save(copy, quality=90)
+        else:
+            cv2.imwrite(str(copy), pixels.astype(np.uint16) * 257)
+    for name in "plain", "other":
+        assert gtm("stitch", tmp_path / name, "--out", tmp_path / name / "out")[0] == 0
+    plain = results(tmp_path / "plain/out")[0]
+    other = cv2.imread(str(tmp_path / "other/out/panorama.png"), cv2.IMREAD_UNCHANGED)
+    small = cv2.resize(other, (40, 20), interpolation=cv2.INTER_AREA) / np.iinfo(other.dtype).max
+    assert (
+        np.abs(255 * small - cv2.resize(plain, (40, 20), interpolation=cv2.INTER_AREA)).mean() < 2
+    )
+    assert (len(np.unique(other)) > 5000) == (suffix == ".tif")
+
+
+def test_a_calibration_is_used_for_photos(gtm, refused, tmp_path):
+    flat = (np.indices(TURNING_SIZE).T - (319.5, 239.5)) / 450
+    angles = np.linalg.norm(flat, axis=2, keepdims=True)
+    ideal = (400 * flat * np.tan(angles) / angles + (399.5, 299.5)).astype(np.float32)
+
+    def fisheye(rotation):
+        pose = transform(R_BASE_OPTICAL @ rotation, (20, 0, 1.65))
+        wide = Street().image(pose, Pinhole(400, 400, 399.5, 299.5), (800, 600))
+        return cv2.remap(wide, ideal, None, cv2.INTER_LINEAR)
+
+    truth = shoot(tmp_path / "photos", [(0, 8), (35, 8), (70, 8)], fisheye)
+    words = (
+        "stitch",
+        tmp_path / "photos",
+        "--out",
+        tmp_path,
+        "--calibration-file",
+        tmp_path / "lens",
+    )
+    assert "lens: No such file" in refused(*words)
+    (tmp_path / "lens").write_text(
+        "intrinsics: [450, 450, 319.5, 239.5]\ndistortion_model: fisheye"
+    )
+    assert "only a bag has topics" in refused(*words, "--image-topic", "/image")
+    assert gtm(*words)[0] == 0
+    assert_placed(results(tmp_path)[1], truth, 450, 0.2, 1e-6)

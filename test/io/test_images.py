@@ -85,6 +85,13 @@ def test_grey_encodings_of_any_depth(encoding, bits, padding, big):
     assert np.array_equal(ImageDecoder().grey(message(encoding, pixels, padding, big)), GREY)
 
 
+@pytest.mark.parametrize(("low", "gain"), [(29_000, 2), (7_000, 1), (29_000, 12)])
+def test_the_narrow_range_of_a_thermal_camera_is_stretched(low, gain):
+    decoded = ImageDecoder().grey(message("mono16", GREY.astype(np.uint16) * gain + low))
+    assert np.corrcoef(decoded.ravel(), GREY.ravel())[0, 1] > 0.999
+    assert decoded.std() > 0.8 * GREY.std()
+
+
 def test_a_darker_frame_does_not_flicker():
     decoder = ImageDecoder()
     decoder.grey(message("mono16", deep(GREY, 12)))

@@ -70,3 +70,16 @@ def test_a_known_camera_a_covered_lens_and_a_jump_back(ros, turn):
     )
     assert statuses[-1].state == State.TRACKING
     assert degrees_between(orientation(tf[-1]), turning_pose(10)) < 1.5
+
+
+@pytest.mark.parametrize("views", ["generated", "office"])
+def test_a_few_views_are_all_saved(ros, request, tmp_path, views):
+    """Also those that are too near the first to become keyframes."""
+    if views == "office":
+        images = recorded(request.getfixturevalue("data") / "panoramas/office", "/image")
+    else:
+        images = recorded(request.getfixturevalue("turn"), "/image")[:3:2]
+    ros.start("panorama")
+    ros.feed("image", images, ros.listen("panorama/status", STATUS))
+    assert ros.call("panorama/save", SAVE, folder=str(tmp_path)).success
+    assert len(json.loads((tmp_path / "cameras.json").read_text())["cameras"]) == len(images)

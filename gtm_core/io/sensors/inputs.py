@@ -107,7 +107,10 @@ class SensorInput(ABC, Generic[FrameType]):
     def _capture(self, message: Message, parts: dict[str, Message], problem: str = "") -> Capture:
         sensor, stamp = frame_name(message.header.frame_id), stamp_of(message)
         base = self.tree.footing(self.base_frame)
-        mount = self.mount_of(sensor)
+        try:
+            mount = self.mount_of(sensor)
+        except InputError as error:
+            mount, problem = None, str(error)
         now = self._readings(stamp, base)
         self._silence.heard(stamp, self._wheel_stamp())
         self._latest = Capture(stamp, sensor, self._on(base, mount), base=base)
