@@ -16,7 +16,9 @@ PARTS = (
     "lidar",
     "laser",
     "locating",
+    "photo_pairs",
     "panorama",
+    "release",
     "covariance",
     "blindness",
     "nodes",
@@ -36,10 +38,13 @@ parser.add_argument(
 parser.add_argument(
     "--passta", type=Path, help="PASSTA, or any folder that has a folder of photos per panorama"
 )
+parser.add_argument(
+    "--release", type=Path, help="a checkout of an earlier release, to compare with"
+)
 arguments = parser.parse_args()
 if unknown := set(arguments.parts) - set(PARTS):
     parser.error(f"unknown part {unknown.pop()}")
-for name in "data", "kitti", "eth", "passta":
+for name in "data", "kitti", "eth", "passta", "release":
     if (path := getattr(arguments, name)) and not path.is_dir():
         parser.error(f"--{name} {path} is not a folder")
 
@@ -47,7 +52,8 @@ spare_the_cores()  # as the command and the nodes do
 arguments.out.mkdir(parents=True, exist_ok=True)
 (arguments.out / "results.md").write_text(f"Measured on {hardware()}.\n\n")
 kitti = arguments.kitti or arguments.data / "kitti"
-run = Run(arguments.out, arguments.quick, arguments.data, kitti, arguments.eth, arguments.passta)
+folders = arguments.data, kitti, arguments.eth, arguments.passta, arguments.release
+run = Run(arguments.out, arguments.quick, *folders)
 for part in arguments.parts or PARTS:
     importlib.import_module(f"benchmarks.{part}").measure(run)
 print(f"Tables and plots are in {arguments.out}")

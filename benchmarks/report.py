@@ -17,6 +17,7 @@ class Run:
     kitti: Path
     eth: Path | None
     passta: Path | None
+    release: Path | None
 
     def table(self, title: str, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
         header = list(header)
