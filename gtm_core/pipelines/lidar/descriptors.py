@@ -11,6 +11,7 @@ import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
+from gtm_core.halves import in_halves, meanwhile
 from gtm_core.jit import fast_jit
 from gtm_core.pipelines.lidar.surface import NORMAL, THICKNESS, Surface
 from gtm_core.pipelines.lidar.voxels import Grid, build_grid, within
@@ -38,15 +39,19 @@ def describe(surface: Surface, count: int) -> Features:
     grid, order = build_grid(points, radius / 1.5)
     normals = np.ascontiguousarray(normals[order])
     described = np.arange(0, len(points), len(points) // _MOST_DESCRIBED + 1)
-    descriptors, variety = _histograms(grid, normals, described, radius)
+    bins, variety = np.zeros((len(described), _SHELLS, 3, _BINS + 1), np.float32), 0.0 * described
+    in_halves(
+        lambda part: _histograms(grid, normals, described[part], radius, bins[part], variety[part]),
+        len(described),
+    )
     keys = np.argsort(-variety, kind="stable")[:count]
-    return Features(grid.points[described[keys]], descriptors[keys])
+    return Features(grid.points[described[keys]], bins[keys].reshape(len(keys), -1))
 
 
 @fast_jit
-def _histograms(grid: Grid, normals: Array, keys: Array, radius: float) -> tuple[Array, Array]:
-    result = np.zeros((len(keys), _SHELLS, 3, _BINS + 1), np.float32)
-    variety = np.zeros(len(keys))
+def _histograms(
+    grid: Grid, normals: Array, keys: Array, radius: float, result: Array, variety: Array
+) -> None:
     points, found = grid.points, np.empty(2048, np.int64)
     for row in range(len(keys)):
         i = keys[row]
@@ -79,7 +84,6 @@ def _histograms(grid: Grid, normals: Array, keys: Array, radius: float) -> tuple
             for kind in range(3):
                 for b in range(_BINS + 1):
                     result[row, shell, kind, b] = math.sqrt(result[row, shell, kind, b] / count)
-    return result.reshape(len(keys), -1), variety
 
 
 def match(source: Features, target: Features, best: int = 1) -> tuple[Array, Array]:
@@ -93,12 +97,15 @@ def match(source: Features, target: Features, best: int = 1) -> tuple[Array, Arr
     count, codes = len(target.points), np.zeros(0, int)
     if not count / _UNEQUAL <= len(source.points) <= _UNEQUAL * count:
         best = max(best, _PARTNERS)
+    is_small = count <= _UNEQUAL * len(source.points)
+    backwards = meanwhile(_nearest, target, source, best) if is_small else None
     if len(source.points) <= _UNEQUAL * count:
         own, other = _nearest(source, target, best)
-        codes = np.union1d(codes, own * count + other)
-    if count <= _UNEQUAL * len(source.points):
-        own, other = _nearest(target, source, best)
-        codes = np.union1d(codes, other * count + own)
+        codes = own * count + other
+    if backwards:
+        own, other = backwards.result()
+        codes = np.append(codes, other * count + own)
+    codes = np.unique(codes)
     return source.points[codes // count], target.points[codes % count]
 
 

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtm_core.geometry import Array, adjoint, apply, exp, skew, transform
-from gtm_core.pipelines.lidar.surface import NORMAL, THICKNESS, Surface
+from gtm_core.jit import jit
+from gtm_core.pipelines.lidar.surface import THICKNESS, Surface
 
 _NOISE, _ON_SURFACE = 0.03, 0.35  # voxels
 _OPTIMISM = 1.3  # neighbouring points err alike, so the fit overrates itself by this factor
 _FACING = 0.65  # the cosine between a patch's normal and its motion, for it to hold a direction
 _HOLDERS = 0.011  # the share of the points that must do so
 _FEW = 30
+_NORMAL, _LEVER, _ERROR, _THICKNESS = slice(0, 3), slice(3, 6), 6, 7  # rows of the pairs
 _FIRM = 1e4  # times the weight of all points
 
 
@@ -43,27 +45,23 @@ def align(
         moved = apply(pose, points)
         nearest = target.nearest(moved, max(2 * width, 1.2 * voxel))
         paired = np.flatnonzero(nearest >= 0)
-        planes = target.planes(nearest[paired])
-        paired, planes = paired[planes[:, THICKNESS] >= 0], planes[planes[:, THICKNESS] >= 0]
-        if len(paired) < _FEW:
+        partners = nearest[paired]
+        pairs = _paired(levers, moved, paired, target.points, partners, target.planes(partners))
+        if pairs.shape[1] < _FEW:
             return Alignment(pose, to_source @ to_source.T * radius**2, 0.0, 0.0, 6)
-        errors = np.einsum(
-            "ij,ij->i", moved[paired] - target.points[nearest[paired]], planes[:, NORMAL]
-        )
-        normals = planes[:, NORMAL] @ pose[:3, :3]
-        jacobian = np.hstack([normals, np.cross(levers[paired], normals) @ to_turn])
-        variances = (_NOISE * voxel) ** 2 + planes[:, THICKNESS]
+        errors, variances = pairs[_ERROR], (_NOISE * voxel) ** 2 + pairs[_THICKNESS]
+        jacobian = _jacobian(pairs, pose[:3, :3], to_turn)
         scales = width**2 + 4 * variances
         weights = (scales / (scales + errors**2)) ** 2 / (variances + 0.25 * width**2)
         close = np.abs(errors) < width + _ON_SURFACE * voxel
-        held, free = _directions(jacobian[close], levers[paired[close]], to_turn)
-        reduced = jacobian @ held
-        information = reduced.T * weights @ reduced + np.eye(held.shape[1]) / radius**2
+        held, free = _directions(jacobian * close, pairs[_LEVER], int(close.sum()), to_turn)
+        weighted = jacobian * weights
+        information = held.T @ (weighted @ jacobian.T) @ held + np.eye(held.shape[1]) / radius**2
         if not tilt:
             tilts = pose[:2, :3] @ to_turn @ held[3:] * radius
             information += _FIRM * weights.sum() * tilts.T @ tilts
         covariance = np.linalg.inv(information)
-        step = -held @ covariance @ (reduced.T @ (weights * errors))
+        step = -held @ covariance @ held.T @ (weighted @ errors)
         pose = pose @ exp(to_source @ step)
         size, narrowest = float(np.linalg.norm(step)), 2 * _NOISE * voxel
         if size < 0.1 * _NOISE * voxel and width == narrowest:
@@ -76,17 +74,44 @@ def align(
     return Alignment(pose, to_source @ covariance @ to_source.T, overlap, fitting, free.shape[1])
 
 
-def _directions(jacobian: Array, levers: Array, to_turn: Array) -> tuple[Array, Array]:
-    """Bases of the directions that the surfaces hold, and of the others.
+@jit
+def _paired(
+    levers: Array, moved: Array, paired: Array, targets: Array, partners: Array, planes: Array
+) -> Array:
+    """A column for each pair whose target has a plane."""
+    count = 0
+    for k in range(len(paired)):
+        count += planes[k, THICKNESS] >= 0
+    pairs, column = np.zeros((8, count)), 0
+    for k in range(len(paired)):
+        if planes[k, THICKNESS] >= 0:
+            for axis in range(3):
+                offset = moved[paired[k], axis] - targets[partners[k], axis]
+                pairs[_ERROR, column] += offset * planes[k, axis]
+                pairs[axis, column], pairs[3 + axis, column] = (
+                    planes[k, axis],
+                    levers[paired[k], axis],
+                )
+            pairs[_THICKNESS, column], column = planes[k, THICKNESS], column + 1
+    return pairs
+
+
+def _jacobian(pairs: Array, rotation: Array, to_turn: Array) -> Array:
+    (x, y, z), (nx, ny, nz) = pairs[_LEVER], (normals := rotation.T @ pairs[_NORMAL])
+    return np.vstack([normals, to_turn.T @ (y * nz - z * ny, z * nx - x * nz, x * ny - y * nx)])
+
+
+def _directions(jacobian: Array, levers: Array, count: int, to_turn: Array) -> tuple[Array, Array]:
+    """Bases of the directions that the surfaces hold, and of the others. `count` columns are set.
 
     Noisy normals give a corridor some information along its length, so that is no test. Only
     patches that really face the way they would move count.
     """
-    _, vectors = np.linalg.eigh(jacobian.T @ jacobian)
-    offsets = np.abs(jacobian @ vectors)
-    held = np.count_nonzero(offsets > _FACING, axis=0) > 0.05 * len(jacobian) + _FEW
+    _, vectors = np.linalg.eigh(jacobian @ jacobian.T)
+    offsets = np.abs(vectors.T @ jacobian)
+    held = np.array([np.count_nonzero(each) for each in offsets > _FACING]) > 0.05 * count + _FEW
     for k in np.flatnonzero(~held):
-        moves = np.linalg.norm(vectors[:3, k] - levers @ skew(to_turn @ vectors[3:, k]), axis=1)
-        holders = np.count_nonzero(offsets[:, k] > _FACING * np.maximum(moves, 0.1))
-        held[k] = holders >= max(14, _HOLDERS * len(jacobian))
+        moves = np.linalg.norm(vectors[:3, [k]] + skew(to_turn @ vectors[3:, k]) @ levers, axis=0)
+        holders = np.count_nonzero(offsets[k] > _FACING * np.maximum(moves, 0.1))
+        held[k] = holders >= max(14, _HOLDERS * count)
     return vectors[:, held], vectors[:, ~held]

@@ -8,12 +8,14 @@ import math
 import numpy as np
 
 from gtm_core.geometry import Array
+from gtm_core.halves import in_halves
 from gtm_core.jit import jit
 from gtm_core.pipelines.lidar.voxels import Grid, build_grid, within
 
 NORMAL, THICKNESS = slice(0, 3), 3  # columns of a plane; the thickness is a variance
 NO_PLANE, _UNFITTED = -1.0, -2.0
 _RADIUS = 2.0  # voxels
+_WORTHWHILE = 1500  # queries, to share between two cores
 
 
 class Surface:
@@ -24,17 +26,23 @@ class Surface:
 
     def nearest(self, queries: Array, radius: float) -> Array:
         """Each query's nearest point, or -1 if none is that near."""
-        return _nearest(self._grid, queries, min(radius, 0.8 * self.voxel), radius)
+        result, radii = np.full(len(queries), -1), (min(radius, 0.8 * self.voxel), radius)
+        in_halves(
+            lambda part: _nearest(self._grid, queries[part], *radii, result[part]),
+            len(queries),
+            _WORTHWHILE,
+        )
+        return result
 
     def planes(self, indices: Array | None = None) -> Array:
         indices = np.arange(len(self.points)) if indices is None else np.ascontiguousarray(indices)
         _fit_planes(self._grid, indices, _RADIUS * self.voxel, self._planes)
-        return self._planes[indices]
+        return self._planes.take(indices, axis=0)
 
 
 @jit
-def _nearest(grid: Grid, queries: Array, first_radius: float, radius: float) -> Array:
-    result, found = np.full(len(queries), -1), np.empty(4096, np.int64)
+def _nearest(grid: Grid, queries: Array, first_radius: float, radius: float, result: Array) -> None:
+    found = np.empty(4096, np.int64)
     for i in range(len(queries)):
         x, y, z, least = queries[i, 0], queries[i, 1], queries[i, 2], np.inf
         count = within(grid, x, y, z, first_radius, found)
@@ -46,7 +54,6 @@ def _nearest(grid: Grid, queries: Array, first_radius: float, radius: float) -> 
             square += (grid.points[n, 2] - z) ** 2
             if square < least:
                 least, result[i] = square, n
-    return result
 
 
 @jit

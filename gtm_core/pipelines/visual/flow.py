@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 
 from gtm_core.geometry import Array
+from gtm_core.halves import in_halves
 from gtm_core.jit import fast_jit, inlined
-from gtm_core.pipelines.halves import in_halves
 
 BORDER = 6
 PRECISION = 0.15  # pixels, of the sharpest corner

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from gtm_core.geometry import Array, exp, inverse, log
+from gtm_core.halves import meanwhile
 from gtm_core.pipelines import vehicle
 from gtm_core.pipelines.dead_reckoning import NO_TRAVEL, Travel, gyro_factor
 from gtm_core.pipelines.factors import SCALE, Calibration
-from gtm_core.pipelines.halves import meanwhile
 from gtm_core.pipelines.odometry import Step
 from gtm_core.pipelines.visual.bundle import Link, Solution
 from gtm_core.pipelines.visual.flow import Matches

@@ -7,11 +7,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 Result = TypeVar("Result")
-_WORTHWHILE = 100  # items
+_MOST_CALLERS = 32
 
 
-def in_halves(work: Callable[[slice], None], count: int) -> None:
-    if count < _WORTHWHILE:
+def in_halves(work: Callable[[slice], None], count: int, worthwhile: int = 100) -> None:
+    if count < worthwhile:
         return work(slice(count))
     other = meanwhile(work, slice(count // 2))
     work(slice(count // 2, count))
@@ -24,5 +24,5 @@ def meanwhile(work: Callable[..., Result], *arguments: object) -> Future[Result]
 
 @functools.cache
 def _helper(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a fork leaves the thread behind."""
-    return ThreadPoolExecutor(1)
+    """One for each process, since a fork leaves its threads behind. Idle ones are used again."""
+    return ThreadPoolExecutor(_MOST_CALLERS)
