@@ -128,7 +128,9 @@ def _vectorisation(run: Run) -> None:
         f"{module.__name__.rpartition('.')[2]}.{name}": (getattr(module, name), (terms, box, out))
         for module in (level_problem, linear, planar_problem, rigid_problem, rotation_problem)
         for name in ("_enclose", "_inner", "_outer")
+        if hasattr(module, name)
     }
+    calls["linear._enclose"] = linear._enclosure(4), (terms, box, out)
     calls["bound"] = bound.bound.py_func, (out, 64, 1.0, 1.0, terms, box)
     calls["fold"] = bound.fold.py_func, (out, 64, 2, terms)
     calls["underestimate"] = direct.underestimate.py_func, (out, 1, 1.0, terms[0])

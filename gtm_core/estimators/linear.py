@@ -1,11 +1,13 @@
 """Robust linear regression."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gtm_core.errors import InputError
+from gtm_core.estimators.linear_sampling import sampled_fit
 from gtm_core.estimators.matches import as_domain, as_numbers, usable_rows
 from gtm_core.estimators.reliability import RIVAL, gain_of, is_determined, stands_out
 from gtm_core.geometry import Array
@@ -21,12 +23,12 @@ from gtm_core.search.problem import (
     SLOPE,
     VALUE,
     EnclosedProblem,
+    Enclosure,
     Norm,
     SeparableProblem,
 )
 
-_SURE, _BATCH, _MOST_BATCHES = 3, 500, 100  # clean samples of a rival that are expected
-_VOTES = 12  # inliers of a rival among the samples that judge a fit
+_GUESSED = 0.1  # the share of inliers down to which the first guess is likely to be right
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,14 @@ def fit_linear(
         raise InputError(f"a must be {len(y)} x {len(domain)} to suit y and bounds, not {a.shape}")
     usable = usable_rows(np.column_stack([a, y]), at_least=len(domain))
     a, y = a[usable.rows], y[usable.rows]
-    best, certificate = search(
-        linear_problem(a, y, domain, method), threshold, Limits(time_limit, tolerance)
-    )
+    problem, limits = linear_problem(a, y, domain, method), Limits(time_limit, tolerance)
+    if method == "direct":
+        best, certificate = search(problem, threshold, limits)
+    else:
+        guess = sampled_fit(problem.terms, domain, threshold, _GUESSED * len(y))
+        cost = float(np.minimum(np.abs(a @ guess - y), threshold).sum())
+        best, certificate = search(problem, threshold, limits, cost)
+        best = best if certificate.cost < cost else guess
     errors, free = np.abs(a @ best - y), domain[:, 0] < domain[:, 1]
     a, y = a[:, free], y - a[:, ~free] @ best[~free]
     others = errors > 2 * threshold
@@ -70,24 +77,13 @@ def fit_linear(
 
 
 def _has_rival(a: Array, y: Array, domain: Array, threshold: float, errors: Array) -> bool:
-    """By seeded samples, since a proof would take several times as long as the fit."""
-    size, needed = len(domain), RIVAL * gain_of(errors, threshold)
-    if not size or len(y) < max(needed, size):
+    """By samples, since a proof would take several times as long as the fit."""
+    needed = RIVAL * gain_of(errors, threshold)
+    if not len(domain) or len(y) < max(needed, len(domain)):
         return False
-    share = min(RIVAL * np.count_nonzero(errors < threshold) / len(y), 1.0)
-    random, judges = np.random.default_rng(0), slice(None, None, int(needed / _VOTES) + 1)
-    for _ in range(min(int(_SURE / share**size / _BATCH) + 1, _MOST_BATCHES)):
-        picks = random.integers(len(y), size=(_BATCH, size))
-        systems = a[picks] + 1e-12 * np.abs(a).mean(axis=0) * random.normal(size=(size, size))
-        fits = np.linalg.solve(systems, y[picks, None])[..., 0]
-        votes = np.count_nonzero(np.abs(fits @ a[judges].T - y[judges]) < 2 * threshold, axis=1)
-        fit = fits[votes.argmax()]
-        for width in 3 * threshold, 2 * threshold, threshold:
-            near = np.abs(a @ fit - y) < width
-            fit = np.linalg.lstsq(a[near], y[near], rcond=None)[0].clip(*domain.T)
-        if gain_of(a @ fit - y, threshold) >= needed:
-            return True
-    return False
+    inliers = RIVAL * np.count_nonzero(errors < threshold)
+    rival = sampled_fit(np.array([*a.T, y]), domain, threshold, inliers)
+    return gain_of(a @ rival - y, threshold) >= needed
 
 
 def linear_problem(
@@ -96,25 +92,26 @@ def linear_problem(
     terms = np.array([*a.T, y])
     if method == "direct":
         return SeparableProblem(terms, domain, 1, Norm.L1, _inner, _outer)
-    return EnclosedProblem(terms, domain, 1, Norm.L1, _enclose)
+    return EnclosedProblem(terms, domain, 1, Norm.L1, _enclosure(len(domain)), affine=True)
 
 
-def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
-    size, count = box.shape[1], terms.shape[1]
-    values, spreads, magnitudes = out[0, VALUE], out[0, HIGH], out[0, REMAINDER]
-    for i in range(count):
-        values[i], spreads[i], magnitudes[i] = -terms[size, i], 0.0, abs(terms[size, i])
-    for j in range(size):
-        centre, half = box[CENTRE, j], box[HALF, j]
-        for i in range(count):
-            values[i] += terms[j, i] * centre
-            spreads[i] += abs(terms[j, i]) * half
-            magnitudes[i] += abs(terms[j, i]) * (abs(centre) + half)
-            out[0, SLOPE + j, i] = terms[j, i] * half
-    for i in range(count):
-        magnitudes[i] *= ROUNDING
-        spread = spreads[i] + magnitudes[i]
-        out[0, LOW, i], out[0, HIGH, i] = values[i] - spread, values[i] + spread
+@functools.cache
+def _enclosure(size: int) -> Enclosure:
+    """A kernel for each number of variables, whose loop over them is then unrolled."""
+
+    def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
+        box = box.copy()  # which no store to `out` can change
+        for i in range(terms.shape[1]):
+            value, spread, magnitude = -terms[size, i], 0.0, abs(terms[size, i])
+            for j in range(size):
+                slope, part = terms[j, i] * box[HALF, j], terms[j, i] * box[CENTRE, j]
+                value, spread, magnitude = value + part, spread + abs(slope), magnitude + abs(part)
+                out[0, SLOPE + j, i] = slope
+            rounding = ROUNDING * (magnitude + spread)
+            out[0, VALUE, i], out[0, REMAINDER, i] = value, rounding
+            out[0, LOW, i], out[0, HIGH, i] = value - spread - rounding, value + spread + rounding
+
+    return _enclose
 
 
 def _inner(terms: Array, box: Array, out: Array) -> None:

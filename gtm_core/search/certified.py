@@ -13,10 +13,12 @@ from gtm_core.jit import jit
 from gtm_core.search.bound import GRADIENT, SCRATCH_ROWS, SLACK, bound, fold
 from gtm_core.search.boxes import COST, NODES, QUEUED, SETTLED, copy, measure, pop, push
 from gtm_core.search.problem import CENTRE, HALF, HIGH, LOW, ROUNDING, SLOPE
+from gtm_core.search.sweep import COUNTERS, count_slices, narrow, slack_share
 
 DEPTH = 128
 _KEEP = 0.45  # copying the live terms pays once no more than this share is left
 _REACH = 0.3  # a dive gives up this share of its first box's promise before it queues boxes
+_DIVE, _DIVE_GROWTH = 20, 0.005  # a dive's work in whole boxes: at first, and per box so far
 _NODE_WORK = 64  # the fixed cost of a box, in terms
 
 
@@ -24,6 +26,7 @@ _NODE_WORK = 64  # the fixed cost of a box, in terms
 def advance(
     enclose: Any,
     table: Array,
+    affine: bool,
     terms: Array,
     span: Array,
     components: int,
@@ -38,9 +41,11 @@ def advance(
     """Search on until about `work` terms were bounded, or the heap is empty or nearly full."""
     rows, total = terms.shape
     size = span.shape[0]
-    worst = total * threshold
-    out = np.empty((components, SLOPE + size, total))
-    scratch = np.empty((SCRATCH_ROWS, total))
+    worst, saturated = total * threshold, threshold * (1 - ROUNDING)
+    width = (total + 7) // 8 * 8  # so that every row is aligned
+    out = np.empty((components, SLOPE + size, width))
+    scratch = np.empty((SCRATCH_ROWS, width))
+    ends, counts = np.empty((2, width), np.uint32), np.empty(COUNTERS, np.int32)
     arena = np.empty(int(rows * total * _KEEP / (1 - _KEEP)) + 1)
     chosen = np.empty(total, np.uint32)
     box, axes = np.empty((2, size)), np.empty((2, size))
@@ -54,6 +59,8 @@ def advance(
         pop(heap, tally, stack[0])
         extents[0, 0], extents[0, 1] = 0, total
         ceiling = stack[0, 0] + _REACH * (worst - stack[0, 0])
+        # A long dive refines boxes that a better point would rule out. Later, few are found.
+        last = max(work - (_DIVE + _DIVE_GROWTH * tally[NODES]) * (total + _NODE_WORK), 0)
         top, first = 0, True
         while top >= 0:
             row = stack[top]
@@ -61,7 +68,7 @@ def advance(
                 tally[SETTLED] = min(tally[SETTLED], row[0])
                 top -= 1
                 continue
-            if work <= 0 or top + 1 == DEPTH or tally[QUEUED] + 2 * DEPTH >= len(heap):
+            if work <= last or top + 1 == DEPTH or tally[QUEUED] + 2 * DEPTH >= len(heap):
                 push(heap, tally, row)
                 top -= 1
                 continue
@@ -70,23 +77,34 @@ def advance(
             live = terms
             if count < total:
                 live = arena[start : start + rows * count].reshape(rows, count)
-            dropped = (total - count) * threshold * (1 - ROUNDING)
+            dropped = (total - count) * saturated
             measure(row, box)
             enclose(live, box, out, table)
             if components > 1:
                 fold(out, count, norm, scratch)
             enough = tally[COST] - tolerance - dropped
+            tally[NODES] += 1
+            work -= count + _NODE_WORK
+            if affine:
+                count_slices(out, count, threshold, ends, counts)
+                most, cut = narrow(row, box, counts, count - enough / saturated)
+                if cut >= 0:
+                    tally[SETTLED] = min(tally[SETTLED], max(row[0], (total - cut) * saturated))
+                if cut == most:
+                    top -= 1
+                    continue
+                row[0] = max(row[0], (total - most) * saturated)
             interval, linear, at_centre, curvature, alive = bound(
                 out, count, threshold, enough, scratch, axes
             )
             row[0] = max(row[0], dropped + max(interval, linear))
-            tally[NODES] += 1
-            work -= count + _NODE_WORK
             if interval >= enough:
                 tally[SETTLED] = min(tally[SETTLED], row[0])
                 top -= 1
                 continue
 
+            if affine:
+                axes[SLACK, 0] *= slack_share(row, box, out, count, threshold)
             axis = _widest(box, span, axes, curvature)
             tilt = axes[GRADIENT, axis]
             queued = not first and row[0] > ceiling and _far(ceiling, tally[COST], worst)
@@ -109,8 +127,8 @@ def advance(
                     tally[COST] = cost
                     copy(box[CENTRE], best)
 
-            middle = box[CENTRE, axis]
             low, high = 1 + axis, 1 + size + axis
+            middle = 0.5 * (row[low] + row[high])
             if row[0] >= tally[COST] - tolerance or not row[low] < middle < row[high]:
                 tally[SETTLED] = min(tally[SETTLED], row[0])
                 top -= 1
@@ -123,7 +141,8 @@ def advance(
                 copy(extents[top], extents[top + 1])
                 stack[top + 1, high if tilt > 0 else low] = middle
                 row[low if tilt > 0 else high] = middle
-                row[0] = max(row[0], dropped + linear + abs(tilt))
+                if middle == box[CENTRE, axis]:  # or the row was narrowed
+                    row[0] = max(row[0], dropped + linear + abs(tilt))
                 top += 1
 
 

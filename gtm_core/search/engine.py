@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
+from gtm_core.halves import meanwhile
 from gtm_core.search import certified, direct
 from gtm_core.search.boxes import COST, NODES, QUEUED, SETTLED
 from gtm_core.search.methods import METHODS
@@ -124,18 +124,18 @@ def search(
             and time.perf_counter() < deadline
         )
 
-    first.advance(advance, 12 * work // len(problem.domain) ** 2)  # more variables: a longer search
+    first.advance(advance, 24 * work // len(problem.domain) ** 4)  # more variables: a longer search
     if proving and not problem.in_python and unfinished():
         # A longer search takes two threads. They meet after fixed amounts of work, so the result
         # does not depend on their timing, nor on the number of cores.
         frontiers.append(second := _Frontier(first.rows[:0], first.best, tally))
-        with ThreadPoolExecutor(1) as helper:
-            while unfinished():
-                _share(first, second)
-                job = helper.submit(second.advance, advance, work)
-                first.advance(advance, work)
-                job.result()
-                work = min(work + work // 4, 8 * _SLICE)
+        work = _SLICE // 6
+        while unfinished():
+            _share(first, second)
+            job = meanwhile(second.advance, advance, work)
+            first.advance(advance, work)
+            job.result()
+            work = min(work + work // 4, 8 * _SLICE)
     while unfinished():
         first.advance(advance, work)
 
@@ -166,10 +166,11 @@ def _prepare(
     span = np.maximum(problem.domain[:, 1] - problem.domain[:, 0], 1e-300)
     pointer: Any = (lambda kernel: kernel) if problem.in_python else compiled
     run: Any = certified.advance
+    kernels: tuple[object, ...]
     if isinstance(problem, SeparableProblem):
         run, kernels = direct.advance, (pointer(problem.inner), pointer(problem.outer))
     else:
-        kernels = pointer(problem.enclose), problem.table
+        kernels = pointer(problem.enclose), problem.table, problem.affine
         span = span if problem.strides is None else problem.strides
     loss = span, problem.components, int(problem.norm), threshold, tolerance
     # Compiled code cannot call kernels in Python, so for those the same search runs uncompiled.

@@ -68,6 +68,9 @@ class EnclosedProblem(Problem):
     table: Array = field(default_factory=lambda: np.zeros((0, 0, 0), np.float32), kw_only=True)
     # By variable, a change that moves the residuals alike. Default: the domain's widths.
     strides: Array | None = field(default=None, kw_only=True)
+    # Whether the residuals are scalars whose `t_0` is the first variable's offset in half-widths,
+    # and whose range is no narrower than their linear part and remainder.
+    affine: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True)

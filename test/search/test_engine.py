@@ -73,7 +73,7 @@ def test_direct_agrees_with_scipy(seed):
 
 
 def hard_problem():
-    return planar_problem(np.random.default_rng(0).normal(size=(4, 3000)), "certified")
+    return planar_problem(np.random.default_rng(0).normal(size=(4, 1500)), "certified")
 
 
 @pytest.mark.parametrize("limits", [Limits(seconds=0), Limits(nodes=10), Limits(memory=1)])
