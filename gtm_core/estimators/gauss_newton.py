@@ -42,6 +42,22 @@ def descent(system: Array) -> Array:
 
 
 @jit
+def inverted(matrix: Array) -> Array:
+    """Of a positive definite one."""
+    result, size = matrix.copy(), len(matrix)
+    for a in range(size):
+        scale, result[a, a] = 1 / max(result[a, a], 1e-15 * matrix[a, a]), 1.0
+        for c in range(size):
+            result[a, c] *= scale
+        for b in range(size):
+            if b != a:
+                factor, result[b, a] = result[b, a], 0.0
+                for c in range(size):
+                    result[b, c] -= factor * result[a, c]
+    return result
+
+
+@jit
 def turn(matrix: Array, x: float, y: float, z: float) -> None:
     """Rotate the columns of the matrix's first three rows by a rotation vector, in place."""
     angle = math.sqrt(x * x + y * y + z * z) + 1e-30

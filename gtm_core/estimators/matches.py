@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 
 from gtm_core.errors import MAX_MATCHES, InputError, check_size
 from gtm_core.geometry import Array
+from gtm_core.jit import inlined, jit
 
 _MOST_VARIABLES = 8
 _LARGEST = 1e30  # beyond this, products in the kernels could overflow
-_UNRELATED = np.sqrt([2, 3, 5, 7, 11, 13])
+_MIXER = 0x1E3779B97F4A7C15
 
 
 def as_numbers(name: str, values: ArrayLike) -> Array:
@@ -38,8 +39,9 @@ class Selection:
 def usable_rows(table: Array, at_least: int) -> Selection:
     """The finite ones. The others take no part, and are never inliers."""
     check_size("matches", len(table), MAX_MATCHES)
-    finite = np.abs(table) < _LARGEST
-    usable = np.ones(len(table), bool) if finite.all() else np.asarray(finite.all(axis=1))
+    if len(table) >= at_least and np.abs(table).max() < _LARGEST:
+        return Selection(every := np.arange(len(table)), every)
+    usable = np.asarray((np.abs(table) < _LARGEST).all(axis=1))
     if (count := np.count_nonzero(usable)) < at_least:
         raise InputError(f"need at least {at_least} finite matches, got {count} of {len(table)}")
     return Selection(np.flatnonzero(usable), np.where(usable, np.cumsum(usable) - 1, -1))
@@ -58,7 +60,7 @@ def usable_matches(
         table[:, holes] = np.nan
     chosen = usable_rows(table.T, at_least)
     if len(chosen.rows) < len(first):
-        table = table[:, chosen.rows]
+        table = table.take(chosen.rows, axis=1)
     leaders = _first_copies(table)
     if at_least <= np.count_nonzero(kept := leaders == np.arange(len(leaders))) < len(leaders):
         places = np.append((np.cumsum(kept) - 1)[leaders], -1)
@@ -72,14 +74,32 @@ def _holes(source: Array, target: Array) -> Array:
     return (zeros & (zeros.sum(axis=1, keepdims=True) > 1)).any(axis=0)
 
 
+@jit
 def _first_copies(table: Array) -> Array:
-    """For each column, the first that equals it."""
-    keys = sum(row * weight for row, weight in zip(table, _UNRELATED, strict=False))
-    ordered, firsts = np.sort(keys), np.arange(table.shape[1])
-    if (ordered[1:] == ordered[:-1]).any():
-        _, leaders, groups = np.unique(keys, return_index=True, return_inverse=True)
-        firsts = np.where((table == table[:, leaders[groups]]).all(axis=0), leaders[groups], firsts)
+    """For each column, the first that equals it, found by hashing."""
+    count, size = table.shape[1], 4
+    while size < 2 * count:
+        size *= 2
+    slots, firsts, bits = np.full(size, -1), np.empty(count, np.int64), table.view(np.int64)
+    for i in range(count):
+        key = 0
+        for c in range(len(bits)):
+            key = (key ^ key >> 29 ^ bits[c, i] ^ bits[c, i] >> 32) * _MIXER
+        slot = key >> 32 & size - 1
+        while slots[slot] >= 0 and not _are_equal(table, slots[slot], i):
+            slot = slot + 1 & size - 1
+        if slots[slot] < 0:
+            slots[slot] = i
+        firsts[i] = slots[slot]
     return firsts
+
+
+@inlined
+def _are_equal(table: Array, first: int, second: int) -> bool:
+    differences = 0
+    for c in range(len(table)):
+        differences += table[c, first] != table[c, second]
+    return differences == 0
 
 
 def as_domain(bounds: ArrayLike) -> Array:

@@ -24,6 +24,7 @@ _AHEAD = math.cos(math.radians(5))
 _FULL_VOTE = 3e-3  # a match with less parallax has less say in the direction of travel
 _MIN_SUPPORT, _SAMPLE = 8, 100
 _OWN = 0.25  # of the gain that a rival has to itself; distant points fit both
+_TELLING = 30  # the gain to which the matches are thinned, in the search for a rival
 _MOVING = 0.3  # of the inliers must show parallax; in traffic, a standing camera's have fewer
 _PATCH = 0.2  # radians. A smaller patch has other motions that fit, far from the linear error.
 _LEAST_NOISE = 2e-4  # a seventh of a pixel at a focal length of 700
@@ -157,9 +158,7 @@ def _is_determined(fit: TwoViewFit, points: Array) -> bool:
         return False
     rows = rows.compress(fitting & fit.inliers, axis=1)
     noise = max(math.sqrt(rows[5] @ rows[5] / max(rows.shape[1] - 5, 1)), _LEAST_NOISE)
-    variances = covariance_of(
-        rows[:5].T[:, None], noise, int(count - inliers), float(chance)
-    ).diagonal()
+    variances = covariance_of(rows[:5, None], noise, int(count - inliers), float(chance)).diagonal()
     return bool(
         variances[:3].sum() < _TURN_DEVIATION**2 and variances[3:].sum() < _HEADING_DEVIATION**2
     )
@@ -175,8 +174,10 @@ def _has_rival(fit: TwoViewFit, points: Array, limits: Limits, first: Certificat
     threshold = min(2 * fit.width, epipolar.WIDEST)
     gain = gain_of(fit.errors, threshold)
     others = points.compress(np.abs(fit.errors) > threshold, axis=1)
-    terms = planar_terms(*(np.eye(3, 2) @ others.reshape(2, 2, -1) + [[0], [0], [1]]))
-    found = second_answer(planar_problem(terms, "certified"), threshold, _OWN * gain, limits, first)
+    stride = int(_OWN * gain / _TELLING) + 1
+    x0, y0, x1, y1 = others[:, ::stride]
+    problem = planar_problem(planar_terms((x0, y0, 1), (x1, y1, 1)), "certified")
+    found = second_answer(problem, threshold, _OWN * gain / stride, limits, first)
     if found is None:
         return False
     rotation, frame, *_ = epipolar.refine(others, _about_y(found[0]), _about_y(found[1]))

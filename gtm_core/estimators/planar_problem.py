@@ -6,6 +6,8 @@ valley along the heading. The paper's search keeps its own variables, `a - b` an
 """
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +32,7 @@ from gtm_core.search.problem import (
 _DOMAIN = np.nextafter([[-np.pi, np.pi], [-np.pi / 2, np.pi / 2]], [-np.inf, np.inf])
 
 
-def planar_terms(source: Array, target: Array) -> Array:
+def planar_terms(source: Iterable[Any], target: Iterable[Any]) -> Array:
     """The coefficients of `h` and `g`, from 3 x N rays in a level frame whose y axis is down."""
     (x0, y0, z0), (x1, y1, z1) = source, target
     return np.array([y1 * z0, y1 * x0, z1 * y0, -x1 * y0])

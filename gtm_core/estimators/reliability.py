@@ -1,10 +1,13 @@
 """Whether an optimum is also the answer: it must beat chance, be determined, and have no rival."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from gtm_core.estimators.gauss_newton import inverted, normal_equations
 from gtm_core.geometry import Array
+from gtm_core.jit import fast_jit
 from gtm_core.search.engine import Certificate, Limits, search
 from gtm_core.search.problem import EnclosedProblem, SeparableProblem
 
@@ -33,25 +36,40 @@ def _by_chance(errors: Array, threshold: float) -> float:
 
 
 def covariance_of(slopes: Array, noise: float, outliers: int, chance: float = 0.0) -> Array:
-    """Of a fit to inliers x components x variables, without the few that have most say in it.
+    """Of a fit to variables x components x inliers, without the few that have most say in it.
 
     Those may be outliers, which a search gathers wherever the true inliers leave it free. `chance`
     is how many fit any answer.
     """
-    size = slopes.shape[2]
-    rows = slopes.reshape(-1, size)
-    scales = np.sqrt(np.einsum("ij,ij->j", rows, rows)) + 1e-100
-    rows, kept = rows / scales, np.ones(len(slopes))
-    left = min(int(chance + 3 * np.sqrt(chance)) + _LUCK, outliers, len(slopes))
+    doubted = min(int(chance + 3 * math.sqrt(chance)) + _LUCK, outliers, slopes.shape[2])
+    return _trimmed_covariance(np.ascontiguousarray(slopes), doubted) * noise**2
+
+
+@fast_jit
+def _trimmed_covariance(slopes: Array, doubted: int) -> Array:
+    size, components, count = slopes.shape
+    rows, kept = slopes.reshape(size, components * count), np.ones((components, count))
+    system = normal_equations(rows, kept.ravel())
+    floors = np.array([1e-13 * system[a, a] + 1e-200 for a in range(size)])
     while True:
-        weighted = rows * kept.repeat(slopes.shape[1])[:, None]
-        covariance = np.linalg.inv(weighted.T @ rows + 1e-13 * np.eye(size))
-        say = np.einsum("ij,ij->i", weighted @ covariance, rows).reshape(len(slopes), -1).sum(1)
-        if not left or left * say.max() < 0.5:  # without them, no variance would even double
-            break
-        dropped = np.argsort(-say)[: (left + 2) // 3]
-        kept[dropped], left = 0, left - len(dropped)
-    return covariance * noise**2 / np.outer(scales, scales)
+        for a in range(size):
+            system[a, a] += floors[a]
+        covariance, say = inverted(system), np.zeros(count)
+        for a in range(size):
+            for b in range(a + 1):
+                factor = covariance[a, b] * (2 - (a == b))
+                for w in range(components):
+                    first, second, weights = slopes[a, w], slopes[b, w], kept[w]
+                    for i in range(count):
+                        say[i] += factor * first[i] * second[i] * weights[i]
+        if not doubted or doubted * say.max() < 0.5:  # without them, no variance would even double
+            return covariance
+        for _ in range((doubted + 2) // 3):
+            loudest, doubted = say.argmax(), doubted - 1
+            say[loudest] = -1.0
+            for w in range(components):
+                kept[w, loudest] = 0.0
+        system = normal_equations(rows, kept.ravel())
 
 
 def is_determined(slopes: Array, errors: Array, threshold: float) -> bool:
@@ -70,7 +88,7 @@ def is_determined(slopes: Array, errors: Array, threshold: float) -> bool:
     noise = max(noise, LEAST_NOISE * threshold / np.sqrt(components))
     chance = _by_chance(errors, threshold) / 6 ** (components - 1)  # the shell outgrows the ball
     covariance = covariance_of(
-        slopes[inliers], noise, len(errors) - len(fixing) // components, chance
+        slopes[inliers].T, noise, len(errors) - len(fixing) // components, chance
     )
     sample = slopes[:: len(slopes) // 500 + 1]
     variances = np.einsum("ijk,ijk->i", sample @ covariance, sample)

@@ -16,14 +16,13 @@ from gtm_core.estimators.reliability import (
     second_answer,
 )
 from gtm_core.estimators.rotation_problem import WIDEST_LENS, rotation_problem, search_rotation
-from gtm_core.geometry import Array, rotation_angle, rotation_from_vector
-from gtm_core.jit import jit
+from gtm_core.estimators.transfer import linearised, refine
+from gtm_core.geometry import Array, rotation_angle, rotation_from_quaternion
 from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options
 from gtm_core.search.methods import Method
 
 _OBSERVABLE = 0.1  # the relative deviation of a focal length that still counts as measured
 _USUAL_FOCAL = 2.0  # in half diagonals
-_LEAST_NOISE = 1e-3  # thresholds
 _TURN_DEVIATION, _FOCAL_DEVIATION = math.radians(0.5), 0.025  # of an answer that is determined
 _CHEAP = 3000  # boxes
 
@@ -62,10 +61,11 @@ class TurnFit:
 
 
 def _rotation(variables: Array) -> Array:
-    roll, x, y, k = variables
-    length = math.hypot(x, y) + 1e-300
-    pan = np.array([-y, x, 0]) * 2 * math.atan(length * math.sqrt(max(k, 0))) / length
-    return rotation_from_vector((0, 0, roll)) @ rotation_from_vector(pan)
+    """The roll after a pan, whose quaternion is the half shift in focal lengths, and one."""
+    roll, x, y, k = variables.tolist()
+    x, y = x * math.sqrt(max(k, 0)), y * math.sqrt(max(k, 0))
+    sine, cosine = math.sin(roll / 2), math.cos(roll / 2)
+    return rotation_from_quaternion((-cosine * y - sine * x, cosine * x - sine * y, sine, cosine))
 
 
 def estimate_rotation_and_focal(
@@ -119,14 +119,14 @@ def fit_turn(
     certificate = replace(
         certificate, cost=radius * certificate.cost, lower_bound=radius * certificate.lower_bound
     )
-    best, k_deviation = _refine(terms, best, width, free=3 if focal else 4)
+    best, k_deviation = refine(terms, best, width, free=3 if focal else 4)
     observable = bool(focal or 2 * _OBSERVABLE * best[3] > k_deviation)
     k = (
         best[3]
         if observable
-        else np.clip(_USUAL_FOCAL**-2, best[3] - k_deviation, best[3] + k_deviation)
+        else min(max(_USUAL_FOCAL**-2, best[3] - k_deviation), best[3] + k_deviation)
     )
-    errors = _distances(_transfer_errors(terms, best))
+    errors = linearised(terms, best, 0)[1]
     inliers = errors < width
     return TurnFit(
         float(best[0]),
@@ -148,76 +148,10 @@ def _scaled(source: Array, target: Array, threshold: float) -> tuple[Array, floa
     return terms / radius, radius
 
 
-@jit
-def _transfer_errors(terms: Array, variables: Array) -> Array:
-    """The 4 x N errors in the two images. Exact, as the residual is linear in either point."""
-    sine, cosine = math.sin(variables[0]), math.cos(variables[0])
-    sx, sy, k = variables[1], variables[2], variables[3]
-    errors = np.full((4, terms.shape[1]), 1e6)
-    for i in range(terms.shape[1]):
-        zx, zy = terms[0, i], terms[1, i]
-        wx, wy = (
-            cosine * terms[2, i] + sine * terms[3, i],
-            cosine * terms[3, i] - sine * terms[2, i],
-        )
-        px, py, qx, qy = zx + sx, zy + sy, wx - sx, wy - sy
-        a, b = 1 - k * (sx * zx + sy * zy), 1 + k * (sx * wx + sy * wy)
-        forward, backward = a - k * (sx * px + sy * py), b + k * (sx * qx + sy * qy)
-        if min(a, b, forward, backward) > 1e-6:
-            rx, ry = qx * a - px * b, qy * a - py * b
-            along = k * (sx * rx + sy * ry)
-            errors[0, i], errors[1, i] = (
-                (rx + px * along / forward) / a,
-                (ry + py * along / forward) / a,
-            )
-            errors[2, i], errors[3, i] = (
-                (rx - qx * along / backward) / b,
-                (ry - qy * along / backward) / b,
-            )
-    return errors
-
-
-def _distances(errors: Array) -> Array:
-    return np.sqrt(np.sum(errors**2, axis=0) / 2)
-
-
-def _slopes(terms: Array, variables: Array, errors: Array, free: int) -> Array:
-    moved = [_transfer_errors(terms, variables + 1e-7 * axis) for axis in np.eye(4)[:free]]
-    return (np.array(moved) - errors) / 1e-7
-
-
-def _refine(terms: Array, start: Array, threshold: float, free: int) -> tuple[Array, float]:
-    """Robust least squares on the first `free` variables. Also returns the deviation of k."""
-    best, width = start.copy(), 2 * threshold
-    for _ in range(10):
-        errors = _transfer_errors(terms, best)
-        near = _distances(errors) < width
-        if np.count_nonzero(near) < 3:
-            return best, math.inf
-        errors, kept = errors[:, near], np.ascontiguousarray(terms[:, near])
-        weights = np.tile((1 - (_distances(errors) / width) ** 2) ** 2, 4) / 2
-        jacobian = _slopes(kept, best, errors, free).reshape(free, -1)
-        variance = weights @ errors.ravel() ** 2 / max(weights.sum() - free, 0.5)
-        variance = max(variance, (_LEAST_NOISE * threshold) ** 2)
-        # The weak prior keeps k where it is when nothing shows it.
-        covariance = np.linalg.inv(jacobian * weights @ jacobian.T / variance + np.eye(free))
-        step = -covariance @ (jacobian @ (weights * errors.ravel())) / variance
-        best[:free] += step
-        narrower = np.clip(6 * math.sqrt(variance), 0.3 * threshold, 2 * threshold)
-        if np.abs(step @ jacobian).max() < 1e-3 * threshold and narrower > 0.9 * width:
-            break
-        width = narrower
-    return best, max(
-        1 / covariance[3, 3] - 1, 1e-12
-    ) ** -0.5 if free == 4 else 0.0  # less the prior
-
-
 def _is_supported(terms: Array, inliers: Array, threshold: float) -> bool:
     # Many points matched to one count once.
-    distinct = min(
-        len(np.unique((1, 1j) @ np.round(side[:, inliers] / threshold)))
-        for side in (terms[:2], terms[2:])
-    )
+    cells = np.rint(terms[:, inliers] / threshold).tolist()
+    distinct = min(len(set(zip(*side, strict=True))) for side in (cells[:2], cells[2:]))
     chance = terms.shape[1] * min(
         1.0, threshold**2 / (4 * np.prod(terms[2:].clip(-2, 2).std(axis=1)) + 1e-300)
     )
@@ -229,10 +163,10 @@ def _is_determined(
 ) -> bool:
     best = np.array([fit.roll, *fit.half_shift / radius, (radius / fit.focal) ** 2])
     kept, free = terms.compress(fit.inliers, axis=1), 3 if known_focal else 4
-    slopes = _slopes(kept, best, _transfer_errors(kept, best), free).T / math.sqrt(2)
-    noise = math.sqrt(np.sum(fit.errors[fit.inliers] ** 2) / (2 * len(slopes) - free))
+    slopes, count = linearised(kept, best, free)[0][:free] / math.sqrt(2), kept.shape[1]
+    noise = math.sqrt(np.sum(fit.errors[fit.inliers] ** 2) / (2 * count - free))
     noise = max(noise, LEAST_NOISE * threshold / 2) / radius
-    covariance = covariance_of(slopes, noise, len(fit.errors) - len(slopes))
+    covariance = covariance_of(slopes, noise, len(fit.errors) - count)
     if (
         fit.observable
         and not known_focal

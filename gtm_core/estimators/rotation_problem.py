@@ -89,18 +89,21 @@ def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
     hx, hy, hk = 2 * box[HALF, 1], 2 * box[HALF, 2], box[HALF, 3]
     least_k, shifts = max(k - hk, 0.0), abs(sx) + abs(sy) + hx + hy
     for i in range(terms.shape[1]):
-        zx, zy, wx, wy = terms[0, i], terms[1, i], terms[2, i], terms[3, i]
-        dx, dy = cosine * (wx - zx) + sine * (wy + zy), cosine * (wy - zy) - sine * (wx + zx)
-        mx, my = cosine * (wx + zx) + sine * (wy - zy), cosine * (wy + zy) - sine * (wx - zx)
-        z, w = zx * zx + zy * zy, wx * wx + wy * wy
+        z, w = terms[0, i] ** 2 + terms[1, i] ** 2, terms[2, i] ** 2 + terms[3, i] ** 2
         both = math.sqrt((1 + k * z) * (1 + k * w))
         total = 2 + k * (z + w) + 2 * both
         least = 2 + least_k * (z + w) + 2 * math.sqrt((1 + least_k * z) * (1 + least_k * w))
         scale = (z - w) / (total * both * least)
         tangent, slope = k * scale * both * least, hk * scale * least
         bend = 0.5 * (tangent - slope - least_k * scale * both * total)
-        tau, reach = tangent - bend, abs(slope) + abs(bend)
-
+        out[0, VALUE, i], out[0, LOW, i], out[0, HIGH, i] = tangent - bend, slope, bend
+    # A loop of its own, as the processor cannot overlap the steps of a single long one.
+    for i in range(terms.shape[1]):
+        tau, slope, bend = out[0, VALUE, i], out[0, LOW, i], out[0, HIGH, i]
+        zx, zy, wx, wy = terms[0, i], terms[1, i], terms[2, i], terms[3, i]
+        dx, dy = cosine * (wx - zx) + sine * (wy + zy), cosine * (wy - zy) - sine * (wx + zx)
+        mx, my = cosine * (wx + zx) + sine * (wy - zy), cosine * (wy + zy) - sine * (wx - zx)
+        reach = abs(slope) + abs(bend)
         ux, uy, vx, vy = dx + tau * mx, dy + tau * my, my + tau * dy, -mx - tau * dx
         rounding = 16 * ROUNDING * (abs(dx) + abs(dy) + abs(mx) + abs(my) + shifts)
         on_m, on_d = abs(bend) + reach * sag, reach * swing

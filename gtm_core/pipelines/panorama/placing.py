@@ -8,12 +8,13 @@ from typing import cast
 
 import numpy as np
 
-from gtm_core.estimators.rotation import estimate_rotation_and_focal
+from gtm_core.estimators.rotation import fit_turn
 from gtm_core.geometry import Array
 from gtm_core.log import logger
 from gtm_core.pipelines.panorama.adjustment import Layout, adjust
 from gtm_core.pipelines.panorama.links import Link, link_photos
 from gtm_core.pipelines.panorama.photo import Photo, match_photos
+from gtm_core.search.engine import Limits
 from gtm_core.search.methods import Method
 from gtm_core.settings import StitchParameters
 
@@ -135,4 +136,5 @@ def warn_of_parallax(layout: Layout, links: Sequence[Link]) -> None:
 
 
 def warm_up(parameters: StitchParameters) -> None:
-    estimate_rotation_and_focal(np.eye(2), np.eye(2), method=cast(Method, parameters.method))
+    points = np.eye(3, 2)
+    fit_turn(points, points, 0.1, None, cast(Method, parameters.method), Limits(nodes=1))
