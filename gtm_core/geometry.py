@@ -134,3 +134,9 @@ def planar_pose(matrix: Array) -> Array:
     """x, y and yaw."""
     yaw = math.atan2(matrix[1, 0] - matrix[0, 1], matrix[0, 0] + matrix[1, 1])
     return np.array([matrix[0, 3], matrix[1, 3], yaw])
+
+
+def median(values: Array) -> float:
+    """Of finite numbers. numpy's own takes several times as long on a few hundred."""
+    ordered = np.sort(values)
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2

@@ -8,7 +8,7 @@ import numpy as np
 from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array, exp, inverse, transform
 from gtm_core.pipelines.factors import FOCAL, HEIGHT, SIZE, TILT, Factor, undistorted
-from gtm_core.pipelines.visual.flow import flow
+from gtm_core.pipelines.visual.flow import flow, level_of
 from gtm_core.pipelines.visual.ground_search import ENOUGH, find_slide, patch_centres
 from gtm_core.pipelines.visual.own_body import OwnBody
 from gtm_core.pipelines.visual.view import View
@@ -63,7 +63,7 @@ class Ground:
         low, high = (min(length / self.height, _LONGEST) for length in span)
         if len(centres) < ENOUGH or low == _LONGEST:
             return None
-        images = near.image, far.image
+        images = level_of(near.pyramid, 1), level_of(far.pyramid, 1)
         slide = find_slide(
             images,
             self._refocused(near.camera),

@@ -7,11 +7,11 @@ through the ground's homography, which the features give but for that one length
 import functools
 import math
 
-import cv2
 import numpy as np
 
 from gtm_core.frames import Pinhole
-from gtm_core.geometry import Array
+from gtm_core.geometry import Array, median
+from gtm_core.halves import in_halves
 from gtm_core.jit import fast_jit
 from gtm_core.pipelines.visual.own_body import OwnBody
 
@@ -34,12 +34,13 @@ def find_slide(
 ) -> float | None:
     """The length in this span, in camera heights, that most patches agree on.
 
-    `motion` maps the first view into the second with a unit translation.
+    The images have half the camera's size. `motion` maps the first view into the second with a
+    unit translation.
     """
     rotation, translation = motion[:3, :3], motion[:3, 3]
     points = camera.normalise(centres)
     slide = np.linalg.norm(translation[:2] - points * translation[2], axis=1)
-    knee = 1 / (_RUNG * camera.fx * max(np.median(slide * (points @ down[:2] + down[2])), 1e-3))
+    knee = 1 / (_RUNG * camera.fx * max(median(slide * (points @ down[:2] + down[2])), 1e-3))
     first, last = (math.log1p(length / knee) / _RUNG for length in lengths)
     ladder = knee * np.expm1(_RUNG * np.arange(first - _MARGIN, last + _MARGIN + 1))
 
@@ -47,8 +48,12 @@ def find_slide(
     back, (width, height) = np.linalg.inv(matrix), (side // 2 for side in PATCH)
     warp = matrix @ rotation @ back, matrix @ translation, back.T @ down
     corners = (centres // 2 - (width // 2, height // 2)).astype(np.int64)
-    reference, other = (cv2.pyrDown(image) for image in images)
-    scores = _correlations(reference, other, corners, width, height, *warp, ladder)
+    (reference, other), scores = map(np.array, images), np.zeros((len(corners), len(ladder)))
+
+    def correlate(part: slice) -> None:
+        _correlations(reference, other, corners[part], width, height, *warp, ladder, scores[part])
+
+    in_halves(correlate, len(corners))
     inner = scores[:, 1:-1]
     peaks = (inner > np.maximum(scores[:, :-2], _MATCH)) & (inner >= scores[:, 2:])
     peaks &= inner > scores.max(axis=1, keepdims=True) - 0.05
@@ -93,9 +98,10 @@ def _correlations(
     slide: Array,
     plane: Array,
     lengths: Array,
-) -> Array:
+    scores: Array,
+) -> None:
     """Each patch's normalised correlation under `turn + length * slide plane^T`, per length."""
-    scores, size = np.zeros((len(corners), len(lengths))), width * height
+    size = width * height
     fixed, spots = np.empty((5, size), np.float32), np.empty((2, size), np.float32)
     limit_x, limit_y = np.float32(other.shape[1] - 1.01), np.float32(other.shape[0] - 1.01)
     for patch in range(len(corners)):
@@ -133,4 +139,3 @@ def _correlations(
                 product = product + value * fixed[4, k]
             spreads = spread * max(sum_2 - sum_1 * sum_1 / size, 0.25 * size)
             scores[patch, rung] = (product - sum_1 * total / size) / math.sqrt(spreads)
-    return scores

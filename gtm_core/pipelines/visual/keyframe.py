@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gtm_core.geometry import Array
+from gtm_core.geometry import Array, median
 from gtm_core.pipelines.visual.depths import measure_nearness
 from gtm_core.pipelines.visual.flow import Forecast, Matches
 from gtm_core.pipelines.visual.sightings import FEW, SIGHTING, hand_on, joined
@@ -69,7 +69,7 @@ class Keyframe:
         landmarks["say"] = np.minimum(seen["say"] * _GROWTH, 1)
         hand_on(seen, landmarks)
         known = landmarks["prior"][landmarks["prior"] > 2 * landmarks["prior_deviation"]]
-        typical = float(np.median(known)) if len(known) >= FEW else self.typical
+        typical = median(known) if len(known) >= FEW else self.typical
         return Keyframe(view, plane, unit, typical, pixels, landmarks, self.issued)
 
     def in_metres(self) -> "Keyframe":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtm_core.geometry import Array, rotation_angle
+from gtm_core.geometry import Array, median, rotation_angle
 from gtm_core.pipelines.dead_reckoning import Travel, wheel_factor
 from gtm_core.pipelines.factors import ROBUST_WIDTH, Calibration
 from gtm_core.pipelines.visual.bundle import Link, Solution
@@ -58,7 +58,7 @@ class Placement:
         seen, way, plane = self.link.sightings, self.link.T_end_start[:3, 3], self.key.plane
         way = way - plane * (way @ plane) / (plane @ plane)
         shifts = (leverage(seen["end"], way) * seen["end_nearness"])[self.inliers]
-        return float(np.median(shifts)) * self.key.view.camera.fx if len(shifts) else 0.0
+        return median(shifts) * self.key.view.camera.fx if len(shifts) else 0.0
 
     @property
     def motion(self) -> Array:

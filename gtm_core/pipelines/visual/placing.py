@@ -8,7 +8,7 @@ import numpy as np
 
 from gtm_core.estimators.planar import TwoViewFit, fit_two_views
 from gtm_core.frames import R_BASE_OPTICAL
-from gtm_core.geometry import Array, inverse, transform
+from gtm_core.geometry import Array, inverse, median, transform
 from gtm_core.pipelines import vehicle
 from gtm_core.pipelines.factors import undistorted
 from gtm_core.pipelines.visual.bundle import Link, solve
@@ -110,8 +110,8 @@ def _scaled(outlook: Outlook, fit: TwoViewFit, matches: Matches, inliers: Array)
     lengths = fit.inverse_depths / nearness
     order = np.argsort(lengths)
     below = np.cumsum(weights[order])
-    median = float(lengths[order[np.searchsorted(below, below[-1] / 2)]])
-    return transform(fit.rotation, max(median, 0.0) * fit.translation)
+    middle = float(lengths[order[np.searchsorted(below, below[-1] / 2)]])
+    return transform(fit.rotation, max(middle, 0.0) * fit.translation)
 
 
 def _settled(
@@ -161,7 +161,7 @@ def _misfit(placement: Placement) -> float:
         return solution.cost
     say, seen, ground = float(seen["say"].mean()), seen[below], ground[below]
     leeway = math.exp(_LEVEL + 2 * solution.calibration.scale_deviation)
-    ground = ground * np.clip(np.median(seen["nearness"] / ground), 1 / leeway, leeway)
+    ground = ground * np.clip(median(seen["nearness"] / ground), 1 / leeway, leeway)
     pixels = leverage(seen["start"], placement.link.T_end_start[:3, 3]) * key.view.camera.fx
     level = np.abs(seen["nearness"] - ground) * pixels < _LEVEL * ground * pixels + _LEVEL_NOISE
     return solution.cost + _STRAY * say * int(np.count_nonzero(~level | (seen["error"] > INLIER)))
@@ -170,7 +170,7 @@ def _misfit(placement: Placement) -> float:
 def _weighed(placement: Placement) -> Placement:
     """With the deviations widened to fit a blurred image."""
     seen = placement.link.sightings.copy()
-    blur = np.clip(np.median(seen["error"]) / _USUAL_ERROR, 1, _BLURRIEST)
+    blur = min(max(median(seen["error"]) / _USUAL_ERROR, 1), _BLURRIEST)
     seen["sharpness"] /= blur
     seen["error"] /= blur
     return replace(placement, link=replace(placement.link, sightings=seen), blur=float(blur))

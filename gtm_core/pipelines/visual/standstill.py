@@ -3,7 +3,7 @@
 import numpy as np
 
 from gtm_core.frames import SECOND
-from gtm_core.geometry import Array
+from gtm_core.geometry import Array, median
 from gtm_core.pipelines.visual.flow import PRECISION, Matches
 
 _STILL = 1.6  # deviations by which features may move among themselves
@@ -27,7 +27,7 @@ class Standstill:
 
     def holds(self, stamp: int, matches: Matches) -> bool:
         flows = matches.pixels - self._rest[matches.found]
-        rocking = np.median(flows, axis=0)
+        rocking = np.array([median(each) for each in flows.T])
         shaken = float(np.linalg.norm(rocking))
         if shaken > _ROCKING:  # that is traffic, or else the motion below is as great
             rocking, shaken = np.zeros(2), 0.0
