@@ -5,7 +5,7 @@ import importlib
 from pathlib import Path
 
 from benchmarks.report import Run, hardware
-from gtm_core.threads import spare_the_cores
+from gtm_core.startup import spare_the_cores
 
 PARTS = (
     "simulations",

@@ -8,7 +8,7 @@ import sys
 from typing import NoReturn
 
 from gtm_core.environment import enter
-from gtm_core.threads import spare_the_cores
+from gtm_core.startup import spare_scipy, spare_the_cores
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 
@@ -19,6 +19,7 @@ def run(module: str, name: str) -> NoReturn:
     for number in _SIGNALS:
         signal.signal(number, lambda *_: _exit(0))
     spare_the_cores()
+    spare_scipy()
     import rclpy
     from rclpy.executors import SingleThreadedExecutor
 

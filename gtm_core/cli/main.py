@@ -18,7 +18,7 @@ from gtm_core.cli.options import SOURCE_HELP, Parser, add_parameters, add_topics
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.log import forget_warnings, logger, printable
 from gtm_core.settings import GROUPS, MODES, ROLES, RegistrationParameters
-from gtm_core.threads import spare_the_cores
+from gtm_core.startup import spare_scipy, spare_the_cores
 
 
 def build_parser() -> Parser:
@@ -173,9 +173,9 @@ def run() -> NoReturn:
     """The executable. Start-up and tear-down would be half the time of a short command."""
     spare_the_cores()
     gc.set_threshold(200_000)  # imports make many objects, and no garbage
-    # numba imports this only to see whether it is there, and no kernel here uses BLAS.
-    if sys.argv[1:2] == ["stitch"]:
-        sys.modules["scipy.linalg"] = None  # type: ignore[assignment]
+    command = sys.argv[1] if len(sys.argv) > 3 else ""  # fewer words only get help
+    if command in ("odom", "lidar", "register", "locate", "stitch"):
+        spare_scipy(for_good=command == "stitch")  # which loads numba while it reads the photos
     status = main()
     gc.freeze()
     sys.exit(status)
