@@ -11,7 +11,7 @@
     max_megapixels: 30.0
     # The most views kept from a stream. (from 2 to 500)
     max_keyframes: 100
-    # A calibration YAML (ROS, Kalibr or EuRoC) to use in place of camera_info.
+    # A calibration of one camera or a stereo pair, to use in place of camera_info.
     calibration_file: ""
     # Whether images are raw (K and D apply) or rectified (P applies). auto: rectified if the
     # topic's name says so, or if K is for a larger image. (one of auto, raw, rectified)

@@ -29,7 +29,7 @@
     mount: ""
     # The IMU's pose in the base frame, likewise. Empty: from tf.
     imu_mount: ""
-    # A calibration YAML (ROS, Kalibr or EuRoC) to use in place of camera_info.
+    # A calibration of one camera or a stereo pair, to use in place of camera_info.
     calibration_file: ""
     # Whether images are raw (K and D apply) or rectified (P applies). auto: rectified if the
     # topic's name says so, or if K is for a larger image. (one of auto, raw, rectified)
@@ -40,7 +40,7 @@
     # In place of mount: the camera's pose as 'x y z roll pitch yaw', with all angles zero for one
     # that looks straight ahead. '0.1 0 0.3 0 20deg 0' looks 20 degrees down.
     camera_mount: ""
-    # A ROS calibration YAML, with R and P, to use in place of right/camera_info.
+    # A calibration to use in place of right/camera_info.
     right_calibration_file: ""
     # Seconds by which the stamp of a right or depth image may differ. (from 0 to 1)
     stereo_slop: 0.015

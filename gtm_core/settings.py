@@ -40,7 +40,7 @@ class MountParameters(Parameters):
 @dataclass(frozen=True)
 class LensParameters(Parameters):
     calibration_file: str = parameter(
-        "", "A calibration YAML (ROS, Kalibr or EuRoC) to use in place of camera_info."
+        "", "A calibration of one camera or a stereo pair, to use in place of camera_info."
     )
     image_geometry: str = parameter(
         "auto",
@@ -63,7 +63,7 @@ class CameraParameters(LensParameters, MountParameters):
         "one that looks straight ahead. '0.1 0 0.3 0 20deg 0' looks 20 degrees down.",
     )
     right_calibration_file: str = parameter(
-        "", "A ROS calibration YAML, with R and P, to use in place of right/camera_info."
+        "", "A calibration to use in place of right/camera_info."
     )
     stereo_slop: float = parameter(
         0.015, "Seconds by which the stamp of a right or depth image may differ.", (0.0, 1.0)
