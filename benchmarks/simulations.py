@@ -19,6 +19,7 @@ class Simulation(NamedTuple):
     sweeps: dict[str, tuple[float, ...]]
 
 
+_PATIENCE, _SWEEP_PATIENCE = 3.0, 0.3  # seconds for each method and trial
 _SHARES = {"outliers": (0.5, 0.8, 0.95)}
 SIMULATIONS = {
     "regression": Simulation(
@@ -58,20 +59,19 @@ def trials(simulation: Simulation, count: int, seconds: float, **changes: float)
 
 
 def measure(run: Run) -> None:
-    count, seconds, patience = (3, 0.4, 3.0) if run.quick else (25, 20.0, 120.0)
-    columns = []
+    count, columns = 3 if run.quick else 20, []
     for name, simulation in SIMULATIONS.items():
         trials(simulation, 1, 0.01)  # compiles
-        results = trials(simulation, count, patience)
+        results = trials(simulation, count, _PATIENCE)
         columns.append(
             [
                 f"{'> ' if done < 0.5 else ''}{ms:.0f} ms, {error:.2g}"
                 for error, ms, _, done in results
             ]
         )
-        plot(run, name, simulation, count, seconds)
+        plot(run, name, simulation, count, _SWEEP_PATIENCE)
     header = ["Method", *(f"{name} ({each.unit})" for name, each in SIMULATIONS.items())]
-    title = f"90 % outliers: median time and error of {count} trials, stopped after {patience:g} s"
+    title = f"90 % outliers: median time and error of {count} trials, stopped after {_PATIENCE:g} s"
     run.table(title, header, zip(METHODS, *columns, strict=True))
 
 

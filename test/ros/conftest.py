@@ -12,7 +12,8 @@ def ros(tmp_path):
     from gtm_ros.middleware import start_ros
 
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
-    os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 80)
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    os.environ["ROS_DOMAIN_ID"] = str(20 + (os.getppid() + worker) % 80)
     start_ros([])  # with room for the test's own images and clouds
     harness = Harness(tmp_path)
     yield harness
