@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -101,6 +102,14 @@ def test_unrelated_streets_are_not_reliable(pair, seed):
     result = register(Street(seed=seed).scan(POSES[40])[0], pair[1], DEFAULTS)
     assert not result.reliable
     assert np.linalg.eigvalsh(result.covariance[:3, :3]).max() > 1
+
+
+@pytest.mark.parametrize(("seed", "first"), [(1, 14), (39, 2)])
+def test_streets_that_share_a_corner_by_chance_are_told_apart(seed, first):
+    clouds = [*islice(blind_scans("unrelated", np.random.default_rng(seed)), first, first + 2)]
+    assert not register(*clouds[::-1], DEFAULTS).reliable
+    frames = [Scan(stamp=index * SECOND // 10, points=each) for index, each in enumerate(clouds)]
+    assert track(frames)[1].report.state == State.LOST
 
 
 @pytest.mark.parametrize("boxes", [[], CORRIDOR], ids=["field", "corridor"])

@@ -4,7 +4,7 @@ import numpy as np
 
 from gtm_core.geometry import Array, displacement, inverse, orthonormalised
 from gtm_core.pipelines.lidar.cloud import Cloud
-from gtm_core.pipelines.lidar.contest import Contest, Verdict
+from gtm_core.pipelines.lidar.contest import AGREEMENT, Contest, Verdict
 from gtm_core.pipelines.lidar.evidence import agreement
 from gtm_core.pipelines.lidar.icp import Alignment, align
 from gtm_core.pipelines.lidar.local_map import LocalMap
@@ -21,6 +21,7 @@ _STILL_SEEN = 0.05  # of the earlier scan, as one bare wall fits on any of its w
 _FACED = 0.04  # the share of the surface that must face a direction, for it to be judged
 _ONE_PLANE = 3  # open directions
 _STILL = 0.03  # voxels per second
+_APART = 5.0  # seconds
 _RANGE = 15  # voxels to a typical point
 
 
@@ -42,6 +43,8 @@ class CloudMatcher:
         verdict, searched = self._search(outlook), None
         sure, counts = not verdict.doubt, verdict.counts
         if verdict.best:
+            # Scans that follow each other closely cannot share as little as a surveyor's may.
+            sure &= verdict.best.agreement >= AGREEMENT or outlook.seconds > _APART
             searched = self._refine(outlook, outlook.T_map_earlier @ verdict.best.pose, 0.5)
             if sure and self._fits_as_before(searched) and not searched.open_directions:
                 return Located(searched, *counts)

@@ -30,10 +30,11 @@ _LEVEL_TOLERANCE = 0.5  # thresholds
 _LIKELY = 0.2  # of the best gain, for a pose to be worth aligning
 _UNEQUAL = 3  # times the surface, from which the larger cloud's says little
 # A pose holds if much of the clouds agrees, and more than at any other place.
-_AGREEMENT, _SUPPORT, _FEWEST_INLIERS, _LEAD = 0.12, 0.02, 12, 1.25
+AGREEMENT, _SUPPORT, _FEWEST_INLIERS, _LEAD = 0.12, 0.02, 12, 1.25
 _EVIDENCE = 0.23  # of agreement and support together; unrelated streets of one layout reach 0.18
 # It also holds if what the clouds share is consistent, and no other place comes near it.
-_CONSISTENCY, _MANY_INLIERS, _INLIER_LEAD, _SCORE_LEAD = 0.2, 120, 2.0, 10.0
+# Unrelated streets of one layout reach 142 inliers.
+_CONSISTENCY, _MANY_INLIERS, _INLIER_LEAD, _SCORE_LEAD = 0.2, 150, 2.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ class Contest:
         best, *others = sorted(self._found, key=lambda each: -each.agreement)
         (matches, inliers, _), rivals = best.counts, self._rivals(best, others)
         support = inliers / matches
-        enough = best.agreement >= _AGREEMENT and support >= _SUPPORT and inliers >= _FEWEST_INLIERS
+        enough = best.agreement >= AGREEMENT and support >= _SUPPORT and inliers >= _FEWEST_INLIERS
         if not enough or best.agreement + support < _EVIDENCE:
             return self._verdict(best, rivals, "too little of the clouds agrees")
         leads = not rivals or best.agreement >= _LEAD * rivals[0].agreement
