@@ -33,8 +33,9 @@ _UNEQUAL = 3  # times the surface, from which the larger cloud's says little
 AGREEMENT, _SUPPORT, _FEWEST_INLIERS, _LEAD = 0.12, 0.02, 12, 1.25
 _EVIDENCE = 0.23  # of agreement and support together; unrelated streets of one layout reach 0.18
 # It also holds if what the clouds share is consistent, and no other place comes near it.
-# Unrelated streets of one layout reach 142 inliers.
+# Unrelated streets that share a corner by chance reach 142 inliers, or a consistency of 0.22.
 _CONSISTENCY, _MANY_INLIERS, _INLIER_LEAD, _SCORE_LEAD = 0.2, 150, 2.0, 10.0
+_UNCHALLENGED = 0.25  # the consistency that is needed while no other place was tried
 
 
 @dataclass(frozen=True)
@@ -173,7 +174,8 @@ class Contest:
             and scores[best] >= _SCORE_LEAD * scores[each]
             for each in rivals
         )
-        holds = leads and best.consistency >= _CONSISTENCY and inliers[best] >= _MANY_INLIERS
+        least = _CONSISTENCY if rivals else _UNCHALLENGED
+        holds = leads and best.consistency >= least and inliers[best] >= _MANY_INLIERS
         return self._verdict(best, rivals, "" if holds else doubt)
 
     def _rivals(self, best: Hypothesis, others: list[Hypothesis]) -> list[Hypothesis]:
