@@ -91,7 +91,7 @@ def plot_registration(path: Path, source: Array, target: Array, T_target_source:
 
 
 def plot_location(path: Path, title: str, found: "Answer") -> None:
-    """The scans on the map, and on a rival place if there is one. A grid is drawn in its frame."""
+    """The scans on the map, and on a rival place if there is one."""
     from gtm_core.pipelines.laser.floor_plan import FloorPlan
 
     figure, plan, finding = new_figure(8, 7), found.plan, found.finding
@@ -105,19 +105,25 @@ def plot_location(path: Path, title: str, found: "Answer") -> None:
     length = 0.04 * np.ptp(axes.get_xlim())
     for label, pose, colour in ("best place", best, "C2"), ("rival", finding.rival, "C3"):
         if pose is not None:
+            pose = plan.T_map_grid @ pose
             style = {"markersize": 2 if plan.flat else 0.5, "label": label}
             axes.plot(*apply(pose, ends)[:, :2].T, f"{colour}.", **style)
             axes.arrow(*pose[:2, 3], *length * pose[:2, 0], width=length / 6, fc=colour, zorder=3)
             axes.legend(markerscale=6 if plan.flat else 24)
-    axes.set(xlabel="m", ylabel="m", aspect="equal")
+    axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     axes.set_title(title, parse_math=False, wrap=True)
     save_figure(figure, path)
 
 
 def _draw_grid(axes: Any, plan: "FloorPlan") -> None:
+    from matplotlib.transforms import Affine2D
+
     step, (height, width) = max(plan.free.shape) // 2000 + 1, plan.free.shape
     walls = cv2.dilate(plan.occupied.astype(np.uint8), np.ones((step, step), np.uint8))
     grey = np.where(walls[::step, ::step], 0, np.where(plan.free[::step, ::step], 255, 215))
     extent = 0, width * plan.cell, 0, height * plan.cell
-    axes.imshow(grey, "gray", vmin=0, vmax=255, origin="lower", extent=extent)
-    axes.set(xlim=plan.area[0] + (-1, 1), ylim=plan.area[1] + (-1, 1))
+    to_map = Affine2D(plan.T_map_grid[np.ix_([0, 1, 3], [0, 1, 3])])
+    image = axes.imshow(grey, "gray", vmin=0, vmax=255, origin="lower", extent=extent)
+    image.set_transform(to_map + axes.transData)
+    x, y = to_map.transform([(x, y) for x in plan.area[0] for y in plan.area[1]]).T
+    axes.set(xlim=(x.min() - 1, x.max() + 1), ylim=(y.min() - 1, y.max() + 1))
