@@ -25,5 +25,7 @@ def optional(module: str, purpose: str, package: str) -> Any:
     """A library that only some inputs need."""
     try:
         return importlib.import_module(module)
-    except ImportError:
-        raise InputError(f"{purpose} need another package; pip install {package}") from None
+    except (ImportError, OSError) as error:
+        if isinstance(error, ModuleNotFoundError):
+            raise InputError(f"{purpose} need another package; pip install {package}") from None
+        raise InputError(f"{purpose} need {package}, which does not load: {error}") from None

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtm_core.errors import InputError
+from gtm_core.errors import optional
 from gtm_core.geometry import Array
 from gtm_core.halves import in_halves, meanwhile
 from gtm_core.jit import fast_jit
@@ -123,11 +123,7 @@ def _nearest(queries: Features, others: Features, best: int) -> tuple[Array, Arr
 
 def describe_with_fpfh(points: Array, voxel: float) -> Features:
     """The paper's front end: Open3D's ISS keypoints and FPFH descriptors."""
-    try:
-        import open3d
-    except (ImportError, OSError) as error:
-        raise InputError(f"the fpfh front end needs Open3D ({error}); pip install open3d") from None
-
+    open3d = optional("open3d", "FPFH descriptors", "open3d")
     cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points))
     nearby = open3d.geometry.KDTreeSearchParamHybrid
     cloud.estimate_normals(nearby(3 * voxel, 30))

@@ -7,11 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.geometry import (
-    Array,
-    adjoint,
-    transform,
-)
+from gtm_core.geometry import Array, adjoint, transform
 from gtm_core.pipelines.laser.outline import CELL, FEWEST_BEAMS, is_flat
 from gtm_core.pipelines.laser.pair import align_flat
 from gtm_core.pipelines.lidar.cloud import Pyramid
