@@ -11,7 +11,10 @@ _FRESH = 0.1  # seconds that an item may wait behind a slow one
 
 
 class Mailbox(Generic[Item]):
-    def __init__(self, work: Callable[[Item], None]) -> None:
+    def __init__(
+        self, work: Callable[[Item], None], drop: Callable[[Item], None] = lambda _: None
+    ) -> None:
+        self._drop = drop
         self._work, self._changed, self._closed = work, threading.Condition(), False
         self._items: deque[tuple[float, Item]] = deque()
         self._thread = threading.Thread(target=self._serve, daemon=True)
@@ -44,5 +47,5 @@ class Mailbox(Generic[Item]):
 
     def _drop_stale(self) -> None:
         while len(self._items) > 1 and time.monotonic() - self._items[0][0] > _FRESH:
-            self._items.popleft()
+            self._drop(self._items.popleft()[1])
             self.dropped += 1

@@ -6,8 +6,8 @@ import threading
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent import futures
+from typing import Any, NamedTuple
 
 from nav_msgs.msg import Odometry
 from rcl_interfaces.msg import SetParametersResult
@@ -22,6 +22,7 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from gtm_core.errors import InputError
+from gtm_core.frames import Frame
 from gtm_core.io.messages import stamp_of
 from gtm_core.io.sensors.inputs import TF_ROLES, Capture, SensorInput
 from gtm_core.io.sensors.links import links_of
@@ -51,6 +52,16 @@ def latched(depth: int = 1) -> QoSProfile:
     return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
+class _Job(NamedTuple):
+    """A capture is decoded while the worker is still busy with the one before it."""
+
+    capture: Capture
+    frame: futures.Future[Any]
+
+    def drop(self) -> None:
+        self.frame.cancel()
+
+
 class PipelineNode(Node, ABC):
     """Callbacks only sort messages. One worker thread owns the pipeline, so services answer."""
 
@@ -66,7 +77,8 @@ class PipelineNode(Node, ABC):
         self._unasked = [role for role in ON_REQUEST[kind] if not self._is_wanted(role)]
         self.roles = tuple(role for role in ROLES[kind] if role not in self._unasked)
         self.paused, self.pipeline_lock = False, threading.Lock()
-        self.restart_wanted, self.background = threading.Event(), ThreadPoolExecutor(1)
+        self.restart_wanted, self.background = threading.Event(), futures.ThreadPoolExecutor(1)
+        self._decoder = futures.ThreadPoolExecutor(1)
         self._unstamped: Counter[str] = Counter()  # messages in a row, by role
         self._status = self.create_publisher(Status, "~/status", 10)
         self.add_on_set_parameters_callback(self._on_parameters)
@@ -81,7 +93,7 @@ class PipelineNode(Node, ABC):
         pipeline.warm_up()
 
     def start(self) -> None:
-        self._health, self._mailbox = Health(self), Mailbox(self._work)
+        self._health, self._mailbox = Health(self), Mailbox(self._work, _Job.drop)
         self.apply_parameters()
         for topic, qos in ("/tf", 100), ("/tf_static", latched(100)):
             receive = functools.partial(self._receive, topic)
@@ -157,7 +169,7 @@ class PipelineNode(Node, ABC):
         try:
             captures = self._sort(role, message)
             for capture in captures or self.sensor.stand_in():
-                self._mailbox.put(capture)
+                self._mailbox.put(_Job(capture, self._decoder.submit(self._decode, capture)))
         except InputError as error:
             self._health.bad_message(self.resolve_topic_name(role), error)
 
@@ -174,15 +186,19 @@ class PipelineNode(Node, ABC):
         self.tf.hear(links, static)
         return []
 
-    def _estimate(self, capture: Capture) -> Estimate:
+    def _decode(self, capture: Capture) -> Frame | None:
+        return self.sensor.frame(capture) if capture.parts and not self.paused else None
+
+    def _estimate(self, job: _Job) -> Estimate:
         try:
-            if capture.parts:
-                return self.pipeline.process(self.sensor.frame(capture))
+            if frame := job.frame.result():
+                return self.pipeline.process(frame)
         except InputError as error:
             self._health.bad_message(self.inputs[self.sensor.primary].topic, error)
-        return self.pipeline.skip(capture.readings)
+        return self.pipeline.skip(job.capture.readings)
 
-    def _work(self, capture: Capture) -> None:
+    def _work(self, job: _Job) -> None:
+        capture = job.capture
         report, seconds = Report(State.PAUSED if self.paused else State.SKIPPED), 0.0
         with self.pipeline_lock:
             if self.restart_wanted.is_set():
@@ -190,7 +206,7 @@ class PipelineNode(Node, ABC):
                 self.pipeline.restart()
             try:
                 if not self.paused:
-                    estimate = self._estimate(capture)
+                    estimate = self._estimate(job)
                     report, seconds = self.reported(estimate.report), estimate.seconds
                     self.publish(capture, estimate)
             except Exception:  # a robot is better off with a lost frame than with a silent node
