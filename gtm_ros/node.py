@@ -29,6 +29,7 @@ from gtm_core.io.sensors.links import links_of
 from gtm_core.log import logger, tell_once
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
 from gtm_core.settings import ON_REQUEST, ROLES, InputParameters, MountParameters
+from gtm_ros.batches import Batches
 from gtm_ros.conversions import to_header, to_status
 from gtm_ros.health import Health, forward_logs
 from gtm_ros.mailbox import Mailbox
@@ -46,6 +47,7 @@ _TYPES: dict[str, list[type]] = {
     "points": [PointCloud2],
     "scan": [LaserScan],
 }
+_BATCHED = ("/tf", "imu", "wheel_odom", "camera_info", "right/camera_info")
 
 
 def latched(depth: int = 1) -> QoSProfile:
@@ -78,7 +80,7 @@ class PipelineNode(Node, ABC):
         self.roles = tuple(role for role in ROLES[kind] if role not in self._unasked)
         self.paused, self.pipeline_lock = False, threading.Lock()
         self.restart_wanted, self.background = threading.Event(), futures.ThreadPoolExecutor(1)
-        self._decoder = futures.ThreadPoolExecutor(1)
+        self._decoder, self._batches = futures.ThreadPoolExecutor(1), Batches()
         self._unstamped: Counter[str] = Counter()  # messages in a row, by role
         self._status = self.create_publisher(Status, "~/status", 10)
         self.add_on_set_parameters_callback(self._on_parameters)
@@ -97,17 +99,19 @@ class PipelineNode(Node, ABC):
         self.apply_parameters()
         for topic, qos in ("/tf", 100), ("/tf_static", latched(100)):
             receive = functools.partial(self._receive, topic)
-            self.create_subscription(TFMessage, topic, receive, qos, raw=True)
+            group = self._batches if topic in _BATCHED else None
+            self.create_subscription(TFMessage, topic, receive, qos, callback_group=group, raw=True)
         self.inputs = {role: self.subscribe(role) for role in self.roles}
         self.every(0.1, self.refresh_inputs)
-        self.every(0.1, self.tf.flush)
+        self.every(0.05, self._catch_up)
         self.every(1.0, self._report_health)
         self.every(2.0, self._offer_inputs)
         logger.info("ready, and listening on %s", self.inputs[self.sensor.primary].topic)
 
     def subscribe(self, role: str) -> MatchedSubscription:
         kinds, receive = _TYPES[role.rpartition("/")[2]], functools.partial(self._receive, role)
-        return MatchedSubscription(self, role, kinds, receive, self._settings)
+        batches = self._batches if role in _BATCHED else None
+        return MatchedSubscription(self, role, kinds, receive, self._settings, batches)
 
     def stop(self) -> bool:
         """Whether every thread has ended."""
@@ -165,11 +169,21 @@ class PipelineNode(Node, ABC):
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         """Called in the worker thread, for every frame while the node is not paused."""
 
+    def _catch_up(self) -> None:
+        """Silence is judged before the wheels are read, so that a waiting frame can refute it."""
+        self._submit(self.sensor.stand_in())
+        self._batches.deliver(self)
+        self.tf.flush()
+
+    def _submit(self, captures: list[Capture]) -> None:
+        for capture in captures:
+            self._mailbox.put(_Job(capture, self._decoder.submit(self._decode, capture)))
+
     def _receive(self, role: str, message: Any) -> None:
+        if role not in _BATCHED:
+            self._batches.deliver(self)
         try:
-            captures = self._sort(role, message)
-            for capture in captures or self.sensor.stand_in():
-                self._mailbox.put(_Job(capture, self._decoder.submit(self._decode, capture)))
+            self._submit(self._sort(role, message))
         except InputError as error:
             self._health.bad_message(self.resolve_topic_name(role), error)
 

@@ -42,7 +42,7 @@ def run(module: str, name: str) -> NoReturn:
     gc.freeze()  # or each full collection walks through all of numba, while frames wait
     node.start()
     while not stops:
-        executor.spin_once(timeout_sec=0.1)
+        executor.spin_once()  # the node's timers wake it
     if node.stop():
         node.destroy_node()
         rclpy.shutdown()

@@ -13,6 +13,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from gtm_core.io.messages import stamp_of
 from gtm_core.log import warn_throttled
 from gtm_core.settings import InputParameters
+from gtm_ros.batches import Batches
 
 try:
     from rclpy.event_handler import SubscriptionEventCallbacks
@@ -20,8 +21,7 @@ except ImportError:  # Humble
     from rclpy.qos_event import SubscriptionEventCallbacks
 
 _COMPRESSED = {"image": "/compressed", "right/image": "/compressed", "depth": "/compressedDepth"}
-_FAST_ROLES = ("imu", "wheel_odom")  # every message counts, and they come in bursts
-_FAST_QUEUE = 200
+_BATCH_QUEUE = 200
 _HANDOVER = 0.3  # seconds for which a subscription outlives the coming of its successor
 
 
@@ -75,7 +75,9 @@ class MatchedSubscription:
         types: Sequence[type],
         callback: Callable[[Any], None],
         parameters: InputParameters,
+        batches: Batches | None = None,
     ) -> None:
+        self._batches = batches
         self._node, self._role, self._callback = node, role, callback
         self._types, self._parameters = {kind.__name__: kind for kind in types}, parameters
         self._topics = list(dict.fromkeys(_candidates(node, role)))
@@ -127,7 +129,7 @@ class MatchedSubscription:
     def _subscribe(self) -> Any:
         topic, kind, reliable, latched = self._form
         qos = QoSProfile(
-            depth=max(self._parameters.qos_depth, _FAST_QUEUE * (self._role in _FAST_ROLES)),
+            depth=max(self._parameters.qos_depth, _BATCH_QUEUE if self._batches else 0),
             reliability=ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT,
             durability=DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE,
         )
@@ -135,7 +137,9 @@ class MatchedSubscription:
         events = SubscriptionEventCallbacks(use_default_callbacks=self._parameters.qos != "auto")
         name = self._role if topic == self._node.resolve_topic_name(self._role) else topic
         take = functools.partial(self._take, self._form)
-        return self._node.create_subscription(kind, name, take, qos, event_callbacks=events)
+        return self._node.create_subscription(
+            kind, name, take, qos, callback_group=self._batches, event_callbacks=events
+        )
 
     def _take(self, form: _Form, message: Any) -> None:
         """The old subscription and the new one overlap, and each message must count once."""

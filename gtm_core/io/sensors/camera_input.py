@@ -126,7 +126,9 @@ class CameraInput(SensorInput[CameraFrame]):
         if "depth" not in parts:
             return ""
         ours, theirs = (frame_name(parts[role].header.frame_id) for role in ("image", "depth"))
-        offset = self.tree.lookup(ours, theirs or ours)
+        if theirs in ("", ours):
+            return ""
+        offset = self.tree.lookup(ours, theirs)
         if (
             offset is None
             or np.linalg.norm(offset[:3, 3]) > _SAME_PLACE
