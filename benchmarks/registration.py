@@ -18,7 +18,8 @@ from benchmarks.report import Run, timed
 from gtm_core.estimators import rigid
 from gtm_core.geometry import Array, transform
 from gtm_core.pipelines.lidar import contest
-from gtm_core.pipelines.lidar.registration import register, warm_up
+from gtm_core.pipelines.lidar.registration import register
+from gtm_core.pipelines.lidar.rehearsal import warm_up
 from gtm_core.search.engine import Certificate
 from gtm_core.settings import RegistrationParameters
 

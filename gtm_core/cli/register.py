@@ -12,7 +12,7 @@ from gtm_core.geometry import apply
 from gtm_core.io.files import protect_inputs
 from gtm_core.io.formats.clouds import check_writable, read_points, write_points
 from gtm_core.io.results.drawing import check_figure_name, plot_registration
-from gtm_core.pipelines.lidar import registration
+from gtm_core.pipelines.lidar import registration, rehearsal
 from gtm_core.settings import RegistrationParameters
 
 
@@ -27,7 +27,7 @@ def register(arguments: argparse.Namespace) -> None:
     source, target = clouds = [read_points(path) for path in paths]
     for path, points in zip(paths, clouds, strict=True):
         registration.check_points(str(path), points)
-    registration.warm_up(parameters)
+    rehearsal.warm_up(parameters)
     result = registration.register(source, target, parameters)
 
     if arguments.json:

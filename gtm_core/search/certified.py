@@ -26,7 +26,7 @@ _NODE_WORK = 64  # the fixed cost of a box, in terms
 def advance(
     enclose: Any,
     table: Array,
-    affine: bool,
+    affine: bool | None,
     terms: Array,
     span: Array,
     components: int,
@@ -38,7 +38,10 @@ def advance(
     best: Array,
     work: int,
 ) -> None:
-    """Search on until about `work` terms were bounded, or the heap is empty or nearly full."""
+    """Search on until about `work` terms were bounded, or the heap is empty or nearly full.
+
+    With None for `affine`, numba leaves the sweep out, which is slow to compile.
+    """
     rows, total = terms.shape
     size = span.shape[0]
     worst, saturated = total * threshold, threshold * (1 - ROUNDING)
@@ -85,7 +88,7 @@ def advance(
             enough = tally[COST] - tolerance - dropped
             tally[NODES] += 1
             work -= count + _NODE_WORK
-            if affine:
+            if affine is not None:
                 count_slices(out, count, threshold, ends, counts)
                 most, cut = narrow(row, box, counts, count - enough / saturated)
                 if cut >= 0:
@@ -103,7 +106,7 @@ def advance(
                 top -= 1
                 continue
 
-            if affine:
+            if affine is not None:
                 axes[SLACK, 0] *= slack_share(row, box, out, count, threshold)
             axis = _widest(box, span, axes, curvature)
             tilt = axes[GRADIENT, axis]

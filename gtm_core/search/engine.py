@@ -170,7 +170,7 @@ def _prepare(
     if isinstance(problem, SeparableProblem):
         run, kernels = direct.advance, (pointer(problem.inner), pointer(problem.outer))
     else:
-        kernels = pointer(problem.enclose), problem.table, problem.affine
+        kernels = pointer(problem.enclose), problem.table, problem.affine or None
         span = span if problem.strides is None else problem.strides
     loss = span, problem.components, int(problem.norm), threshold, tolerance
     # Compiled code cannot call kernels in Python, so for those the same search runs uncompiled.

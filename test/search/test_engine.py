@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 import threading
 from dataclasses import replace
 
@@ -101,3 +104,19 @@ def test_threads_at_once_give_the_very_same_answer():
         thread.join()
     assert len(results) == 3
     assert len(set(results)) == 1
+
+
+def test_a_second_process_compiles_the_search(tmp_path):
+    program = """if True:
+        import numpy as np
+        from gtm_core.estimators import compiling, gauss_newton
+        from gtm_core.search.certified import advance
+        with compiling.search_compiled_meanwhile():
+            gauss_newton.inverted(np.eye(2))
+        compiling.search_planar(np.eye(4), 0.1, "certified", compiling.Limits(nodes=1))
+        print(len(advance.stats.cache_hits), len(advance.stats.cache_misses))"""
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", program], env=cold).split() == [
+        b"1",
+        b"0",
+    ]

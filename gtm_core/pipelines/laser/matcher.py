@@ -7,13 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from gtm_core.estimators.field_problem import field_problem, field_residuals
-from gtm_core.frames import Scan
 from gtm_core.geometry import Array, apply, displacement, inverse, planar_pose, planar_transform
 from gtm_core.pipelines.laser.outline import CELL, Outline
 from gtm_core.pipelines.laser.placing import THINNED, THRESHOLD
 from gtm_core.pipelines.lidar.icp import Alignment
 from gtm_core.pipelines.lidar.outlook import Located, Outlook
-from gtm_core.pipelines.lidar.sweep import Sweep
 from gtm_core.pipelines.lidar.voxels import downsample, first_in_voxel
 from gtm_core.search.engine import Limits, search
 from gtm_core.settings import LidarParameters
@@ -100,13 +98,3 @@ class FlatMatcher:
         close = cost - lower < 1.001 * (lead + _TOLERANCE) * len(points) * self._threshold
         certificate = replace(certificate, cost=cost, lower_bound=lower, certified=close)
         return Located(aligned, len(points), int((final < self._threshold).sum()), certificate)
-
-
-def warm_up() -> None:
-    points = np.random.default_rng(0).uniform(-1, 1, (60, 3)) * (1, 1, 0)
-    outline = Outline(downsample(points, CELL))
-    Sweep(Scan(stamp=0, points=points, times=points[:, 0]), CELL).straightened(np.zeros(6))
-    outline.align(points, np.eye(4), 0.1)
-    problem = field_problem(outline.field, points[:, :2], np.array([[0.0, 0.1]] * 3))
-    field_residuals(problem.terms, problem.table, np.zeros(3))
-    search(problem, THRESHOLD, Limits(nodes=1, tolerance=60))

@@ -7,11 +7,11 @@ from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import Array
 from gtm_core.log import warn_throttled
 from gtm_core.pipelines.dead_reckoning import Travel
-from gtm_core.pipelines.laser import matcher as flat_matcher
+from gtm_core.pipelines.laser.matcher import FlatMatcher
 from gtm_core.pipelines.laser.outline import is_flat
 from gtm_core.pipelines.lidar.cloud_matcher import CloudMatcher
 from gtm_core.pipelines.lidar.guide import Guide
-from gtm_core.pipelines.lidar.registration import warm_up
+from gtm_core.pipelines.lidar.rehearsal import warm_up
 from gtm_core.pipelines.lidar.sweep import in_range
 from gtm_core.pipelines.lidar.trail import Trail
 from gtm_core.pipelines.lidar.voxels import at_most
@@ -43,8 +43,7 @@ class ScanOdometry(Odometry[Scan]):
         return self._trail.points if self._trail else np.zeros((0, 3))
 
     def warm_up(self) -> None:
-        warm_up(self._parameters)
-        flat_matcher.warm_up()
+        warm_up(self._parameters, scans=True)
 
     def _track(self, frame: Scan) -> tuple[Report, Step | None]:
         scan, guide = in_range(frame, self._parameters), Guide(self.mount, self.calibration)
@@ -80,4 +79,4 @@ class ScanOdometry(Odometry[Scan]):
             raise InputError(
                 "the 2-D laser is tilted, and only a level one sees the robot's motion"
             )
-        return Trail(scan, flat_matcher.FlatMatcher(self._parameters), guide, self._twist)
+        return Trail(scan, FlatMatcher(self._parameters), guide, self._twist)

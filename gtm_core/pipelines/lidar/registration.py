@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -89,15 +89,3 @@ def _stated(aligned: Alignment, source: Array, voxel: float, unknown: bool) -> A
         covariance = covariance + about_centre * ([extent] * 3 + [1] * 3) @ about_centre.T
     to_target = adjoint(transform(aligned.pose[:3, :3]))
     return to_target @ (covariance + covariance.T) / 2 @ to_target.T
-
-
-def sample_room() -> Array:
-    """A small cloud that exercises every compiled function."""
-    points = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
-    return points / np.abs(points).max(axis=1, keepdims=True) * (4, 3, 2)
-
-
-def warm_up(parameters: RegistrationParameters) -> None:
-    for level in {True, parameters.level}:
-        sample = replace(parameters, voxel=0.6, threshold=0.0, level=level)
-        register(sample_room(), sample_room(), sample)

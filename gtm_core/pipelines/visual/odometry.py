@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gtm_core.estimators.compiling import search_compiled_meanwhile
 from gtm_core.frames import SECOND, CameraFrame
 from gtm_core.geometry import Array, inverse
 from gtm_core.log import logger, warn_throttled
@@ -54,7 +55,13 @@ class VisualOdometry(Odometry[CameraFrame]):
         self._spare: Trail | None = None  # begun in a gap, in case the trail is lost for good
 
     def warm_up(self) -> None:
-        rehearsal = VisualOdometry(replace(self._parameters, camera_height=1.0, features="klt"))
+        with search_compiled_meanwhile():
+            self._rehearse(search=False)
+        self._rehearse(search=True)
+
+    def _rehearse(self, search: bool) -> None:
+        parameters = replace(self._parameters, camera_height=1.0, features="klt")
+        rehearsal = VisualOdometry(parameters, search)
         for frame in sample_frames():
             rehearsal.process(frame)
 

@@ -1,0 +1,46 @@
+"""Takes small clouds through the compiled code, so that the first real one need not wait."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gtm_core.estimators.compiling import search_compiled_meanwhile
+from gtm_core.estimators.field_problem import field_problem, field_residuals
+from gtm_core.estimators.length_agreement import agreeing_matches
+from gtm_core.frames import Scan
+from gtm_core.geometry import Array
+from gtm_core.pipelines.laser.outline import CELL, Outline
+from gtm_core.pipelines.lidar.cloud import Cloud
+from gtm_core.pipelines.lidar.icp import align
+from gtm_core.pipelines.lidar.registration import register
+from gtm_core.pipelines.lidar.sweep import Sweep
+from gtm_core.search.engine import Limits, search
+from gtm_core.search.problem import EnclosedProblem
+from gtm_core.settings import RegistrationParameters
+
+_VOXEL = 0.6
+
+
+def warm_up(parameters: RegistrationParameters, scans: bool = False) -> None:
+    """For a registration; with `scans`, for the odometry of both kinds of scanner too."""
+    room = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
+    room *= (4, 3, 2) / np.abs(room).max(axis=1, keepdims=True)
+    with search_compiled_meanwhile():
+        cloud = Cloud(room, _VOXEL)
+        keypoints = cloud.features("histograms").points
+        agreeing_matches(keypoints, keypoints, _VOXEL, 10)
+        align(room[:100], cloud.surface, np.eye(4), _VOXEL)
+        flat = _flat_problem(room[:60] * (0.25, 0.25, 0)) if scans else None
+    if flat:
+        search(flat, CELL, Limits(nodes=1, tolerance=60))
+    for level in {True, parameters.level}:
+        register(room, room, replace(parameters, voxel=_VOXEL, threshold=0.0, level=level))
+
+
+def _flat_problem(points: Array) -> EnclosedProblem:
+    Sweep(Scan(stamp=0, points=points, times=points[:, 0]), CELL).straightened(np.zeros(6))
+    outline = Outline(points)
+    outline.align(points, np.eye(4), 0.1)
+    problem = field_problem(outline.field, points[:, :2], np.array([[0.0, 0.1]] * 3))
+    field_residuals(problem.terms, problem.table, np.zeros(3))
+    return problem
