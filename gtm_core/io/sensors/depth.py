@@ -40,7 +40,7 @@ def in_metres(values: Array) -> Array:
     if values.dtype.kind != "f" and values.dtype.str[1:] != "u2":
         raise InputError(f"depth must be uint16 millimetres or float metres, not {values.dtype}")
     if values.dtype.kind == "u":
-        return np.where(values < _SATURATED, values, 0).astype(np.float32) * np.float32(1e-3)
+        return np.multiply(values * (values < _SATURATED), 1e-3, dtype=np.float32)
     metres = np.where(np.isfinite(values) & (values > 0), values, 0).astype(np.float32)
     if 2 * np.count_nonzero(metres > _FARTHEST) > np.count_nonzero(metres):
         raise InputError(f"most depths exceed {_FARTHEST:g} m; 32FC1 depth must be in metres")

@@ -8,7 +8,7 @@ from gtm_core.geometry import Array, median
 from gtm_core.pipelines.visual.depths import measure_nearness
 from gtm_core.pipelines.visual.flow import Forecast, Matches
 from gtm_core.pipelines.visual.sightings import FEW, SIGHTING, hand_on, joined
-from gtm_core.pipelines.visual.view import View
+from gtm_core.pipelines.visual.view import View, projected
 
 _WIDE = 10.0  # a new landmark's deviation of nearness, in typical nearnesses
 # A landmark earns its say by standing still: this much at first, and so much more at each keyframe.
@@ -106,10 +106,8 @@ class Keyframe:
     def least_flow(self, T_current_key: Array) -> Array:
         """The pixels that each landmark moves if it is as far away as the ground lets it be."""
         points = self.landmarks["start"]
-        farthest = self.view.forecast(
-            points, self.ground_nearness(points).clip(0), self.plane, T_current_key
-        )
-        return np.linalg.norm(farthest.pixels - self.pixels, axis=1)
+        farthest = projected(points, self.ground_nearness(points).clip(0), T_current_key)[0]
+        return np.hypot(*(self.view.camera.pixels(farthest.T) - self.pixels).T)
 
     def sightings(self, view: View, matches: Matches, T_current_key: Array) -> Array:
         seen = self.landmarks.take(matches.found)

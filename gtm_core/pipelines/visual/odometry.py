@@ -7,6 +7,7 @@ import numpy as np
 from gtm_core.estimators.compiling import search_compiled_meanwhile
 from gtm_core.frames import SECOND, CameraFrame
 from gtm_core.geometry import Array, inverse
+from gtm_core.halves import meanwhile
 from gtm_core.log import logger, warn_throttled
 from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.factors import WHEEL_RADIUS, Calibration
@@ -67,6 +68,8 @@ class VisualOdometry(Odometry[CameraFrame]):
 
     def _track(self, frame: CameraFrame) -> tuple[Report, Step | None]:
         view = View.of(frame, self._parameters.max_width)
+        if view.right is not None:
+            meanwhile(lambda: view.right_pyramid)
         self.tracks = Tracks(view.image, np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0, bool))
         if not self._has_rig or not self._rig.took(view):
             self._rig, self._has_rig = Rig(self._parameters, view), True

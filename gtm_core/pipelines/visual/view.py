@@ -76,14 +76,12 @@ class View(CameraFrame):
 
         A point that is about as near as the ground is taken to lie on it, and others to face us.
         """
-        rotation, translation = T_other_this[:3, :3], T_other_this[:3, 3]
-        rays = points @ rotation[:, :2].T + rotation[:, 2] + np.outer(nearness, translation)
-        depths = np.maximum(rays[:, 2:], 0.2)
-        ends = rays[:, :2] / depths
+        rotation, translation = T_other_this[:3, :3], T_other_this[:3, 3:]
+        ends, depths = projected(points, nearness, T_other_this)
         lying = np.abs(points @ ground[:2] + ground[2] - nearness) < _LYING * nearness
-        planes = rotation[:, :2] + lying[:, None, None] * np.outer(translation, ground[:2])
-        warps = (planes[:, :2] - ends[:, :, None] * planes[:, 2:]) / depths[:, :, None]
-        return Forecast(self.camera.pixels(ends), warps)
+        planes = rotation[:, :2, None] + lying * (translation * ground[:2])[:, :, None]
+        warps = (planes[:2] - ends[:, None] * planes[2]) / depths
+        return Forecast(self.camera.pixels(ends.T), warps.transpose(2, 0, 1))
 
     @property
     def measures_depth(self) -> bool:
@@ -93,3 +91,10 @@ class View(CameraFrame):
     def per_pixel(self) -> float:
         """The inverse depth that a pixel of disparity stands for; zero without stereo."""
         return 0.0 if self.right is None else 1 / (self.camera.fx * self.baseline)
+
+
+def projected(points: Array, nearness: Array, T_other_this: Array) -> tuple[Array, Array]:
+    """The normalised points in another view, as 2 x N, and the factors on their depths."""
+    rays = T_other_this[:3, :2] @ points.T + T_other_this[:3, 2:3] + T_other_this[:3, 3:] * nearness
+    depths = np.maximum(rays[2], 0.2)
+    return rays[:2] / depths, depths
