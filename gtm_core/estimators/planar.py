@@ -28,7 +28,7 @@ _TELLING = 30  # the gain to which the matches are thinned, in the search for a 
 _MOVING = 0.3  # of the inliers must show parallax; in traffic, a standing camera's have fewer
 _PATCH = 0.2  # radians. A smaller patch has other motions that fit, far from the linear error.
 _LEAST_NOISE = 2e-4  # a seventh of a pixel at a focal length of 700
-_TURN_DEVIATION, _HEADING_DEVIATION = math.radians(0.5), math.radians(1.5)
+_TURN_DEVIATION, _HEADING_DEVIATION = math.radians(0.7), math.radians(3)
 
 
 @dataclass(frozen=True)
