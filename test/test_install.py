@@ -37,7 +37,6 @@ def test_the_command_runs_from_a_workspace_with_nothing_activated(drive, tmp_pat
     # Like the system's, the user's packages come after those of a virtual environment.
     settings = {"PYTHONUSERBASE": str(tmp_path / "system"), "PIP_NO_COMPILE": "0"}
     settings |= {"PYTHONPATH": "", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    settings |= {"NUMBA_OPT": "0"}  # which shortens the compile, for these few frames
 
     def run(*words, **more):
         environment = os.environ | settings | more
