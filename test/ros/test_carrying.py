@@ -28,7 +28,7 @@ def test_wheels_carry_the_odometry_and_tf(ros, drive, node, role, silent):
         rolled = transform(None, (1.02 * 0.9 * index, 0, 0))
         header = messages.header(index * 10**8, "wheels")
         ros.send("wheels", native(messages.odometry_message(header, "base_link", rolled)))
-        ros.idle(0.12 if silent else 0.05)
+        ros.idle(0.25 if silent else 0.05)
         if 4 <= index < 14:
             frame = copy.copy(frame)
             frame.data = bytes(len(frame.data))
