@@ -10,6 +10,7 @@ from benchmarks.baselines import METHODS, cases
 from benchmarks.report import Run, timed
 from gtm_core.geometry import Array
 from gtm_core.io.results.drawing import new_figure, save_figure
+from gtm_core.search.engine import TIME_LIMIT
 
 
 class Simulation(NamedTuple):
@@ -73,6 +74,22 @@ def measure(run: Run) -> None:
     header = ["Method", *(f"{name} ({each.unit})" for name, each in SIMULATIONS.items())]
     title = f"90 % outliers: median time and error of {count} trials, stopped after {_PATIENCE:g} s"
     run.table(title, header, zip(METHODS, *columns, strict=True))
+    _direct_to_its_end(run, count)
+
+
+def _direct_to_its_end(run: Run, count: int) -> None:
+    rows = []
+    for name, simulation in SIMULATIONS.items():
+        results = []
+        for seed in range(count):
+            case = simulation.build(np.random.default_rng(seed), 0.9, simulation.threshold)
+            found, ms = timed(METHODS["direct (the paper's)"], case, TIME_LIMIT)
+            results.append((found.finished, ms / 1e3, case.error(found.best)))
+        finished, seconds, errors = np.transpose(results)
+        figures = np.median(seconds), np.median(errors), errors.max()
+        rows.append([f"{name} ({simulation.unit})", count, int(finished.sum()), *figures])
+    header = ["Simulation", "Trials", "Ended", "Median s", "Median error", "Largest error"]
+    run.table(f"direct, given its default of {TIME_LIMIT:g} s", header, rows)
 
 
 def plot(run: Run, name: str, simulation: Simulation, count: int, seconds: float) -> None:
