@@ -100,16 +100,18 @@ def _enclosure(size: int) -> Enclosure:
     """A kernel for each number of variables, whose loop over them is then unrolled."""
 
     def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
-        box = box.copy()  # which no store to `out` can change
         for i in range(terms.shape[1]):
             value, spread, magnitude = -terms[size, i], 0.0, abs(terms[size, i])
             for j in range(size):
                 slope, part = terms[j, i] * box[HALF, j], terms[j, i] * box[CENTRE, j]
                 value, spread, magnitude = value + part, spread + abs(slope), magnitude + abs(part)
-                out[0, SLOPE + j, i] = slope
             rounding = ROUNDING * (magnitude + spread)
             out[0, VALUE, i], out[0, REMAINDER, i] = value, rounding
             out[0, LOW, i], out[0, HIGH, i] = value - spread - rounding, value + spread + rounding
+        for j in range(size):  # with these stores in it too, the loop above would not vectorise
+            half = box[HALF, j]
+            for i in range(terms.shape[1]):
+                out[0, SLOPE + j, i] = terms[j, i] * half
 
     return _enclose
 
