@@ -1,6 +1,6 @@
 """The paper's four simulations, swept over outlier share, threshold and dimension."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,10 @@ class Simulation(NamedTuple):
     unit: str
     threshold: float
     sweeps: dict[str, tuple[float, ...]]
+
+    def seeded(self, count: int, **changes: float) -> Iterator[cases.Case]:
+        options = {"outliers": 0.9, "threshold": self.threshold} | changes
+        return (self.build(np.random.default_rng(seed), **options) for seed in range(count))
 
 
 _PATIENCE, _SWEEP_PATIENCE = 3.0, 0.3  # seconds for each method and trial
@@ -44,11 +48,7 @@ SIMULATIONS = {
 def trials(simulation: Simulation, count: int, seconds: float, **changes: float) -> Array:
     """Methods x (median error, milliseconds, iterations, and the share that finished)."""
     rows = []
-    for seed in range(count):
-        case = simulation.build(
-            np.random.default_rng(seed),
-            **{"outliers": 0.9, "threshold": simulation.threshold} | changes,
-        )
+    for case in simulation.seeded(count, **changes):
         outcomes = (timed(method, case, seconds) for method in METHODS.values())
         rows.append(
             [
@@ -81,8 +81,7 @@ def _direct_to_its_end(run: Run, count: int) -> None:
     rows = []
     for name, simulation in SIMULATIONS.items():
         results = []
-        for seed in range(count):
-            case = simulation.build(np.random.default_rng(seed), 0.9, simulation.threshold)
+        for case in simulation.seeded(count):
             found, ms = timed(METHODS["direct (the paper's)"], case, TIME_LIMIT)
             results.append((found.finished, ms / 1e3, case.error(found.best)))
         finished, seconds, errors = np.transpose(results)
