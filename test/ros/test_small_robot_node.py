@@ -20,7 +20,7 @@ def test_depth_wheels_and_gyro(ros, indoor):
     assert (len(odom), statuses[-1].dropped_frames) == (len(true_tour(indoor)), 0)
     assert_close(pose_of(odom[-1]), true_tour(indoor)[-1], 0.03, 0.5)
     assert not any(each.degraded for each in statuses)
-    assert ros.count_subscribers("/imu") == 1
+    ros.wait(lambda: ros.count_subscribers("/imu") == 1)  # two overlap as the player leaves
     assert "also allows" not in node.output
 
 
