@@ -1,3 +1,5 @@
+import fcntl
+import os
 from pathlib import Path
 
 import pytest
@@ -16,27 +18,40 @@ def data():
 
 
 @pytest.fixture(scope="session")
-def drive(tmp_path_factory):
-    """A generated KITTI sequence of 24 stereo pairs and scans. Tests must not change it."""
-    folder = tmp_path_factory.mktemp("generated") / "drive"
-    write_drive(folder, 24, cameras=2, scans=True)
-    return folder
+def generated(tmp_path_factory):
+    """Writes a folder once for all workers. Tests must not change it."""
+    base = tmp_path_factory.getbasetemp()
+    common = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def once(name, write, *arguments, **options):
+        with (common / f"{name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not (common / name).exists():
+                draft = tmp_path_factory.mktemp(name)
+                write(draft, *arguments, **options)
+                draft.rename(common / name)
+        return common / name
+
+    return once
 
 
 @pytest.fixture(scope="session")
-def turn(tmp_path_factory):
+def drive(generated):
+    """A KITTI sequence of 24 stereo pairs and scans."""
+    return generated("drive", write_drive, 24, cameras=2, scans=True)
+
+
+@pytest.fixture(scope="session")
+def turn(generated):
     """A folder of images from one full turn, in steps of 10 degrees."""
-    folder = tmp_path_factory.mktemp("generated") / "turn"
-    write_turn(folder, 36, degrees=350)
-    return folder
+    return generated("turn", write_turn, 36, degrees=350)
 
 
 @pytest.fixture(scope="session")
-def indoor(tmp_path_factory):
+def indoor(generated):
     """The bag of a short tour: a drive on which a wheel slips, a turn on the spot, and a crawl."""
-    folder = tmp_path_factory.mktemp("generated")
-    write_indoor(folder, legs=((0.4, 0, 0), (3.6, 0.6, 0), (1.0, 0, 0.8), (0.8, 0.05, 0)))
-    return folder / "indoor.mcap"
+    legs = (0.4, 0, 0), (3.6, 0.6, 0), (1.0, 0, 0.8), (0.8, 0.05, 0)
+    return generated("indoor", write_indoor, legs=legs) / "indoor.mcap"
 
 
 @pytest.fixture
