@@ -35,7 +35,7 @@ def interpreter(version):
 def test_the_command_runs_from_a_workspace_with_nothing_activated(drive, tmp_path, version):
     python, program = interpreter(version), tmp_path / "install/gtm_ros/bin/gtm"
     # Like the system's, the user's packages come after those of a virtual environment.
-    settings = {"PYTHONUSERBASE": str(tmp_path / "system"), "PIP_NO_COMPILE": "0"}
+    settings = {"PYTHONUSERBASE": str(tmp_path / "system"), "PIP_COMPILE": "0"}
     settings |= {"PYTHONPATH": "", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
 
     def run(*words, **more):

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from ros_harness import command
+from ros_harness import command, get_package_prefix
 
 import gtm_core
 
@@ -36,6 +36,14 @@ def test_the_loop_closure_example_with_a_preset(ros, drive):
     )
     assert example.wait(90) == 0
     assert "loop closure at x=8.1" in example.output
+
+
+def test_every_module_is_installed():
+    """The other tests run the checkout's."""
+    installed = next(Path(get_package_prefix("gtm_ros")).glob("**/gtm_core")).parent
+    modules = [file.relative_to(ROOT) for file in ROOT.glob("gtm_*/**/*.py")]
+    assert modules
+    assert not [module for module in modules if not (installed / module).exists()]
 
 
 def test_runs_where_no_numba_cache_can_be_written(ros, tmp_path):
