@@ -31,6 +31,7 @@ from gtm_ros.middleware import start_ros
 from gtm_ros.msg import Status
 
 _DISCOVERY = 0.7  # seconds for the other subscriptions to follow the first
+_SEARCH = 3.0  # seconds in which a node that runs is discovered
 _PATIENCE = 10.0  # seconds to wait for one frame's status
 _LOOP_PAUSE = 0.1
 
@@ -95,13 +96,12 @@ class Player(Node):
             return [topic for topic in sensors if self._out[topic].get_subscription_count()]
 
         insist = self._options.wait or self._options.node
-        if not self._spin(3.0, heard) and insist:
+        if not self._spin(_SEARCH, heard) and insist:
             names = ", ".join(self.resolve_topic_name(self._out[topic].topic) for topic in sensors)
             logger.info("waiting for a node to subscribe to %s", names)
             self._spin(math.inf, heard)
         if self._options.wait:
-            self._spin(math.inf, self._status_topics)
-            for name in self._status_topics():
+            for name in self._await_status_topics():
                 self.create_subscription(
                     Status, name, lambda _: setattr(self, "_answered", True), 10
                 )
@@ -112,13 +112,18 @@ class Player(Node):
     def _is_partner(self, topic: str) -> bool:
         return bool(re.search("right|depth", self._out[topic].topic, re.IGNORECASE))
 
+    def _await_status_topics(self) -> list[str]:
+        """That of the node played for, though another robot's is found first. Else all of them."""
+        ours = f"{self.get_namespace().rstrip('/')}/{self._options.node}/status"
+        if self._options.node in ROLES and self._spin(_SEARCH, lambda: self.count_publishers(ours)):
+            return [ours]
+        self._spin(math.inf, self._status_topics)
+        return self._status_topics()
+
     def _status_topics(self) -> list[str]:
-        space = self.get_namespace().rstrip("/")
-        ours = f"{space}/{self._options.node}/status" if self._options.node in ROLES else ""
         known = self.get_topic_names_and_types()
         names = [name for name, kinds in known if "gtm_ros/msg/Status" in kinds]
-        names = [name for name in names if self.count_publishers(name)]
-        return [ours] if ours in names else names
+        return [name for name in names if self.count_publishers(name)]
 
     def _play_once(self) -> None:
         records = iter(self._source.records(self._out))

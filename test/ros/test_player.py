@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import metres_between
 from recordings import FRAMES, converted, shortened, write_ros1
-from ros_harness import LATCHED, command, pose_of
+from ros_harness import LATCHED, command, pose_of, ros_type
 
 from gtm_core.io import messages
 
@@ -62,7 +62,7 @@ def test_two_namespaces_side_by_side_one_of_them_looping(ros, short):
         command("play", short, "--for", "planar_odom", "--wait", "--loop", namespace="car")
     )
     ros.play(short, "planar_odom", namespace="toy")
-    ros.wait(lambda: len(car) > 2 * FRAMES)
+    ros.wait(lambda: len(car) > 2 * FRAMES and len(toy) >= FRAMES)
     assert (len(toy), toy[-1].header.frame_id) == (FRAMES, "toy/odom")
     assert pose_of(toy[-1])[0, 3] == pytest.approx(0.45, abs=0.02)
     steps = [metres_between(pose_of(a), pose_of(b)) for a, b in zip(car, car[1:], strict=False)]
@@ -70,6 +70,18 @@ def test_two_namespaces_side_by_side_one_of_them_looping(ros, short):
     assert pose_of(car[-1])[0, 3] > 6
     looping.send_signal(signal.SIGINT)
     assert looping.wait(10) == 0
+
+
+def test_another_robots_status_that_is_discovered_first_does_not_set_the_pace(ros, short):
+    status = ros_type("gtm_ros/msg/Status")
+    other = ros.create_publisher(status, "/car/planar_odom/status", 10)
+    ros.create_subscription(ros_type(messages.IMAGE), "/toy/image", lambda _: None, 10)
+    ros.run(command("play", short, "--for", "planar_odom", "--wait", namespace="toy"))
+    ros.wait(lambda: ros.count_publishers("/toy/image"))
+    ros.idle(0.5)
+    own = ros.create_publisher(status, "/toy/planar_odom/status", 10)
+    ros.wait(lambda: own.get_subscription_count() or other.get_subscription_count())
+    assert not other.get_subscription_count()
 
 
 def test_bad_options(ros, short):
