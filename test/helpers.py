@@ -3,6 +3,7 @@
 import csv
 
 import numpy as np
+import pytest
 
 from gtm_core.geometry import inverse, rotation_angle
 from gtm_core.io.formats.trajectories import read_trajectory
@@ -42,3 +43,7 @@ def true_tour(indoor):
 
 def table_in(folder):
     return list(csv.DictReader((folder / "frames.csv").read_text().splitlines()))
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from helpers import slow
 
 from benchmarks.covariance import by_second
 from benchmarks.tracking import kitti_drives
 
 
-@pytest.mark.parametrize("index", range(4))
+@pytest.mark.parametrize("index", [slow(0), 1, slow(2), 3])
 def test_a_seconds_variances_cover_its_error_and_not_much_more(data, index):
     _, recording, truth = list(kitti_drives(data / "kitti"))[index]
     frames = list(recording.frames())

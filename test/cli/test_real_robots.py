@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import degrees_between, metres_between, poses_in
+from helpers import degrees_between, metres_between, poses_in, slow
 
 from gtm_core.evaluation import drift, travelled
 from gtm_core.io.formats.trajectories import read_trajectory
@@ -40,7 +40,7 @@ def test_a_rover_on_pale_sand(run, data):
     assert drift(run("rover/images", "--camera-height", 0.215), truth, [25]).translation < 12
 
 
-@pytest.mark.parametrize(("mode", "percent"), [("mono", 15), ("depth", 7)])
+@pytest.mark.parametrize(("mode", "percent"), [("mono", 15), slow("depth", 7)])
 def test_a_realsense_over_a_plain_floor(run, data, mode, percent):
     truth = read_trajectory(data / "robots/realsense/reference.txt").poses
     assert drift(run("realsense/bag", "--mode", mode), truth, [1]).translation < percent

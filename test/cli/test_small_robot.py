@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 import pytest
 import yaml
-from helpers import assert_close, degrees_between, poses_in, table_in, true_tour
+from helpers import assert_close, degrees_between, poses_in, slow, table_in, true_tour
 from recordings import entries_of, write_ros2
 
 from gtm_core.geometry import inverse
@@ -62,13 +62,15 @@ def test_depth_needs_no_height(run, indoor):
     assert_close(run(*DEPTH, "--camera-height", 2)[-1], true_tour(indoor)[-1], 0.02, 0.4)
 
 
-@pytest.mark.parametrize("words", [WHEELS, GYRO, WHEELS + GYRO, DEPTH + WHEELS + GYRO])
+@pytest.mark.parametrize("words", [slow(WHEELS), slow(GYRO), WHEELS + GYRO, DEPTH + WHEELS + GYRO])
 def test_slip_and_bias_do_not_drag_the_camera_along(run, indoor, words):
     """The wheels alone end 0.2 m and 9 degrees off, and the gyro alone 2.7 degrees."""
     assert_close(run(*words)[-1], true_tour(indoor)[-1], 0.04, 1.2)
 
 
-@pytest.mark.parametrize(("words", "factor"), [((), 0.85), ((), 1.12), (DEPTH, 0.5), (DEPTH, 1.2)])
+@pytest.mark.parametrize(
+    ("words", "factor"), [((), 0.85), slow((), 1.12), slow(DEPTH, 0.5), (DEPTH, 1.2)]
+)
 def test_nor_does_a_wrong_wheel_radius(run, indoor, entries, tmp_path, words, factor):
     def scaled(odometry):
         pose = messages.to_transform(odometry.pose.pose.position, odometry.pose.pose.orientation)

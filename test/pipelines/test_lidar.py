@@ -4,7 +4,7 @@ from itertools import islice
 import numpy as np
 import pytest
 from blinding import KINDS, blind_scans, with_wheels
-from helpers import assert_close, degrees_between, relative
+from helpers import assert_close, degrees_between, relative, slow
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
@@ -97,14 +97,14 @@ def test_the_papers_front_end(data):
     assert result.reliable
 
 
-@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("seed", [1, *map(slow, range(2, 9))])
 def test_unrelated_streets_are_not_reliable(pair, seed):
     result = register(Street(seed=seed).scan(POSES[40])[0], pair[1], DEFAULTS)
     assert not result.reliable
     assert np.linalg.eigvalsh(result.covariance[:3, :3]).max() > 1
 
 
-@pytest.mark.parametrize(("seed", "first"), [(1, 14), (39, 2)])
+@pytest.mark.parametrize(("seed", "first"), [slow(1, 14), (39, 2)])
 def test_streets_that_share_a_corner_by_chance_are_told_apart(seed, first):
     clouds = [*islice(blind_scans("unrelated", np.random.default_rng(seed)), first, first + 2)]
     assert not register(*clouds[::-1], DEFAULTS).reliable
@@ -146,6 +146,7 @@ def test_a_tiny_cloud_is_refused(pair):
         register(pair[0][:5], pair[1], DEFAULTS)
 
 
+@pytest.mark.slow
 def test_real_pairs_with_turned_sources(data):
     random, folder = np.random.default_rng(0), data / "scan_pairs"
     for line in (folder / "pairs.txt").read_text().splitlines()[1:]:
@@ -234,7 +235,7 @@ def test_standing_still_gives_no_twist():
     assert not estimates[-1].motion.twist.any()
 
 
-@pytest.mark.parametrize("search", ["always", "on_demand"])
+@pytest.mark.parametrize("search", [slow("always"), "on_demand"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_blind_scans_are_lost_and_the_way_is_found_again(curve, kind, search):
     blind = zip(curve[3:8], blind_scans(kind, np.random.default_rng(1)), strict=False)

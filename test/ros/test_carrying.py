@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 import pytest
-from helpers import assert_close, true_poses
+from helpers import assert_close, slow, true_poses
 from rig import ODOM, STATUS, TF, in_base
 from ros_harness import LATCHED, native, pose_of, recorded
 
@@ -13,9 +13,14 @@ from gtm_core.io import messages
 from gtm_core.pipelines.pipeline import State
 
 
-@pytest.mark.parametrize("silent", [False, True])
 @pytest.mark.parametrize(
-    ("node", "role"), [("planar_odom", "image"), ("scan_registration", "points")]
+    ("node", "role", "silent"),
+    [
+        ("planar_odom", "image", False),
+        slow("planar_odom", "image", True),
+        slow("scan_registration", "points", False),
+        ("scan_registration", "points", True),
+    ],
 )
 def test_wheels_carry_the_odometry_and_tf(ros, drive, node, role, silent):
     ros.start(node, "--ros-args", "-r", "wheel_odom:=wheels", "--")

@@ -46,6 +46,7 @@ def test_every_module_is_installed():
     assert not [module for module in modules if not (installed / module).exists()]
 
 
+@pytest.mark.slow
 def test_runs_where_no_numba_cache_can_be_written(ros, tmp_path):
     """Files stand where the cache's folders would, which stops root too."""
     copy = shutil.copytree(

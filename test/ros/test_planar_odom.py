@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 import yaml
-from helpers import assert_close, poses_in, true_poses
+from helpers import assert_close, poses_in, slow, true_poses
 from rig import ODOM, STATUS, TF, Rig, in_base
 from ros_harness import BEST_EFFORT, command, native, pose_of, recorded, ros_type
 
@@ -18,7 +18,7 @@ from gtm_core.scene.street import CAMERA, T_BASE_CAMERA
 from gtm_core.settings import GROUPS, VisualParameters
 
 
-@pytest.mark.parametrize("mode", ["mono", "auto"])
+@pytest.mark.parametrize("mode", [slow("mono"), "auto"])
 def test_gives_the_poses_of_the_command(ros, gtm, drive, tmp_path, mode):
     gtm("odom", drive, "--out", tmp_path / "run", "--mode", mode)
     ros.start("planar_odom", mode=mode, use_sim_time=True)
@@ -102,7 +102,7 @@ def test_a_best_effort_driver_and_then_a_reliable_one(ros, drive):
     assert rig.odom[-1].header.stamp == rig.images[15].header.stamp
 
 
-@pytest.mark.parametrize("topic", ["image", "image/compressed"])
+@pytest.mark.parametrize("topic", [slow("image"), "image/compressed"])
 def test_compressed_images_with_a_calibration_file(ros, drive, tmp_path, topic):
     file = tmp_path / "camera.yaml"
     file.write_text(yaml.safe_dump({"camera_matrix": {"data": CAMERA.matrix.ravel().tolist()}}))
@@ -240,7 +240,7 @@ def test_a_bad_parameter_is_reported_at_start_up(ros, parameters, cause):
     assert cause in node.output
 
 
-@pytest.mark.parametrize("signals", [[signal.SIGINT], [signal.SIGTERM], [signal.SIGINT] * 2])
+@pytest.mark.parametrize("signals", [slow([signal.SIGINT]), [signal.SIGTERM], [signal.SIGINT] * 2])
 def test_exits_cleanly_while_busy(ros, drive, signals):
     rig = Rig(ros, drive, features="sift")
     for image in rig.images[:5]:

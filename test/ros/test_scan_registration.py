@@ -2,7 +2,7 @@ import copy
 
 import numpy as np
 import pytest
-from helpers import assert_close, poses_in, true_poses
+from helpers import assert_close, poses_in, slow, true_poses
 from lasers import TRUTH, write_laser
 from ros_harness import pose_of, recorded, ros_type
 
@@ -62,7 +62,7 @@ def test_registers_while_tracking_and_carries_on_after_bad_clouds(ros, drive):
     assert statuses[-1].state == State.TRACKING
 
 
-@pytest.mark.parametrize("words", [(), ("--ros-args", "-r", "scan:=scan", "--")])
+@pytest.mark.parametrize("words", [(), slow(("--ros-args", "-r", "scan:=scan", "--"))])
 def test_a_2d_laser_whether_named_or_the_only_scanner(ros, tmp_path, words):
     ros.start("scan_registration", *words)
     odom = ros.listen("odom", ODOM)

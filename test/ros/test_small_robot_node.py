@@ -1,6 +1,7 @@
 """The odometry node with a depth camera, wheels and a gyro."""
 
 import numpy as np
+import pytest
 from helpers import assert_close, poses_in, true_tour
 from ros_harness import pose_of
 
@@ -24,6 +25,7 @@ def test_depth_wheels_and_gyro(ros, indoor):
     assert "also allows" not in node.output
 
 
+@pytest.mark.slow
 def test_sensors_that_were_not_asked_for_are_only_offered(ros, gtm, indoor, tmp_path):
     gtm("odom", indoor, "--out", tmp_path / "run", "--pose-frame", "base")
     node, odom, _ = start(ros)

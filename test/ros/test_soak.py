@@ -4,14 +4,20 @@ import itertools
 
 import numpy as np
 import pytest
+from helpers import slow
 from ros_harness import LATCHED, recorded
 
 from gtm_core.pipelines.pipeline import State
 from gtm_ros.conversions import to_time
 
+SHORT = [slow("planar_odom", 120), ("scan_registration", 120), slow("panorama", 120)]
+LONG = [
+    pytest.param(kind, 10_000, marks=pytest.mark.soak)
+    for kind in ("planar_odom", "scan_registration", "panorama")
+]
 
-@pytest.mark.parametrize("count", [120, pytest.param(10_000, marks=pytest.mark.soak)])
-@pytest.mark.parametrize("kind", ["planar_odom", "scan_registration", "panorama"])
+
+@pytest.mark.parametrize(("kind", "count"), SHORT + LONG)
 def test_memory_stays_flat(ros, drive, turn, kind, count):
     scans = kind == "scan_registration"
     node = ros.start(kind)

@@ -79,9 +79,13 @@ def hard_problem():
     return planar_problem(np.random.default_rng(0).normal(size=(4, 1500)), "certified")
 
 
+@pytest.fixture(scope="module")
+def whole():
+    return search(hard_problem(), 1e-3, Limits())[1]
+
+
 @pytest.mark.parametrize("limits", [Limits(seconds=0), Limits(nodes=10), Limits(memory=1)])
-def test_a_limit_gives_the_best_so_far_and_an_honest_gap(limits):
-    _, whole = search(hard_problem(), 1e-3, Limits())
+def test_a_limit_gives_the_best_so_far_and_an_honest_gap(whole, limits):
     _, cut = search(hard_problem(), 1e-3, limits)
     assert whole.certified
     assert not cut.certified
@@ -106,6 +110,7 @@ def test_threads_at_once_give_the_very_same_answer():
     assert len(set(results)) == 1
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_the_search(tmp_path):
     program = """if True:
         import numpy as np
