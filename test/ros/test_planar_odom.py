@@ -93,7 +93,7 @@ def test_a_best_effort_driver_and_then_a_reliable_one(ros, drive):
     for image in rig.images[:12]:
         ros.send("image", image, BEST_EFFORT)
         ros.idle(0.1)
-    assert rig.odom
+    ros.wait(lambda: rig.odom)
     ros.hang_up("image")
     ros.send("image", rig.images[12])
     ros.wait(lambda: ros.get_subscriptions_info_by_topic("/image")[0].qos_profile.reliability == 1)
@@ -138,7 +138,8 @@ def test_bad_and_blank_frames_are_counted_and_the_node_carries_on(ros, drive):
     assert rig.statuses[-1].state == State.TRACKING
     assert rig.node.output.count("skipped a message on /image: 1000 bytes") == 1
     assert "cuneiform" not in rig.node.output  # throttled
-    ros.idle(1.2)
+    reports.clear()
+    ros.wait(lambda: len(reports) > 1)  # the first may have been on its way
     values = {pair.key: pair.value for pair in reports[-1].status[0].values}
     assert (values["bad_messages"], values["lost_frames"], values["frames"]) == ("2", "1", "9")
 

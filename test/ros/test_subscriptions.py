@@ -44,8 +44,8 @@ def test_tracking_goes_on_when_the_right_camera_dies(ros, drive):
         if index < 4 or index > 19:
             ros.send("right/image", rights[index])
         ros.send("image", image)
-        ros.idle(0.15)  # or a busy machine drops frames
-    ros.wait(lambda: rig.odom[-1].header.stamp == rig.images[-1].header.stamp)
+        if index not in range(4, 9):  # those wait for a partner, until the right camera is given up
+            ros.wait(lambda i=image: rig.odom and rig.odom[-1].header.stamp == i.header.stamp)
     assert {each.state for each in rig.statuses[1:]} == {State.TRACKING}
     assert len(rig.odom) > 18
     assert abs(rig.odom[-1].pose.pose.position.x - 20.7) < 0.3
