@@ -96,6 +96,7 @@ def test_flat_clouds_are_registered_at_any_turn(gtm, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_freiburg(data):
 
     recording = Recording(data / "laser/freiburg/bag", {"wheel_odom": "/odom"}, scans=True)

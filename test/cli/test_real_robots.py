@@ -35,6 +35,7 @@ def test_a_turtlebot_from_stop_to_stop(run, data):
     assert np.abs(ours - truth)[1::2, 1].max() < 1.5
 
 
+@pytest.mark.slow
 def test_a_rover_on_pale_sand(run, data):
     truth = read_trajectory(data / "robots/rover/poses.txt").poses
     assert drift(run("rover/images", "--camera-height", 0.215), truth, [25]).translation < 12
@@ -46,6 +47,7 @@ def test_a_realsense_over_a_plain_floor(run, data, mode, percent):
     assert drift(run("realsense/bag", "--mode", mode), truth, [1]).translation < percent
 
 
+@pytest.mark.slow
 def test_a_camera_on_a_moving_arm_is_doubted_but_never_wild(run, tmp_path):
     poses = run("garden/video.avi", "--camera-height", 0.25)
     assert max(map(degrees_between, poses, poses[1:])) < 45
