@@ -23,10 +23,17 @@ def python_lines():
             if issubclass(value, Exception):
                 yield from (f"python {name} is a {base.__name__}" for base in value.__mro__[1:-2])
                 continue
-        for place, each in enumerate(inspect.signature(value).parameters.values()):
-            where = "keyword" if each.kind == each.KEYWORD_ONLY else place
-            default = "" if each.default is each.empty else f"={each.default!r}"
-            yield f"python {name}({where}: {each.name}{default})"
+            for method, function in inspect.getmembers(value, inspect.isfunction):
+                if not method.startswith("_"):
+                    yield from _arguments(f"{name}.{method}", function)
+        yield from _arguments(name, value)
+
+
+def _arguments(name, function):
+    for place, each in enumerate(inspect.signature(function).parameters.values()):
+        where = "keyword" if each.kind == each.KEYWORD_ONLY else place
+        default = "" if each.default is each.empty else f"={each.default!r}"
+        yield f"python {name}({where}: {each.name}{default})"
 
 
 def command_lines():
@@ -76,6 +83,7 @@ def output_lines(gtm, drive, turn, folder):
     for command, *files in (
         ("eval", folder / "odom", drive / "poses.txt"),
         ("register", *sorted(drive.glob("velodyne/*"))[:2]),
+        ("locate", *sorted(drive.glob("velodyne/*"))[:2]),
     ):
         yield from _keys(f"output {command}", json.loads(gtm(command, *files, "--json")[1]))
 

@@ -16,7 +16,8 @@ from gtm_core.settings import GROUPS
 from gtm_ros.launch_arguments import launch_arguments
 
 ROOT = Path(__file__).parents[1]
-V1 = ROOT / "test/released/v1"
+RELEASED = ROOT / "test/released"
+V1, V2 = RELEASED / "v1", RELEASED / "v2"
 
 
 def launch_lines():
@@ -42,7 +43,9 @@ def test_the_outputs_keep_their_files_columns_and_keys(gtm, drive, turn, tmp_pat
     assert not surface.released(ROOT, "output") - set(lines)
 
 
-@pytest.mark.parametrize("file", sorted(V1.glob("config/*")), ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    "file", sorted(RELEASED.glob("*/config/*")), ids=lambda file: f"{file.parts[-3]} {file.stem}"
+)
 def test_parameter_files_open_whole(file):
     for node, section in yaml.safe_load(file.read_text()).items():
         assert read_parameters(file, node.removeprefix("/**/")) == section["ros__parameters"]
@@ -59,6 +62,14 @@ def test_a_run_opens(gtm, drive, tmp_path):
 def test_a_bag_opens(gtm, tmp_path):
     assert gtm("odom", V1 / "drive.mcap", "--out", tmp_path, "--camera-height", 1.65)[0] == 0
     assert poses_in(tmp_path)[:, 2, 3] == pytest.approx([0, 0.9, 1.8], abs=0.1)
+
+
+def test_a_laser_bag_and_its_run_open(gtm, tmp_path):
+    stored = read_trajectory(V2 / "run").poses
+    assert np.allclose(stored[-1, :3, 3], [0.9032073093, 0.0002866449929, 0])
+    assert np.allclose(stored, poses_in(V2 / "run"), atol=1e-7)
+    assert gtm("lidar", V2 / "laser.mcap", "--out", tmp_path, "--pose-frame", "base")[0] == 0
+    assert poses_in(tmp_path) == pytest.approx(stored, abs=0.03)
 
 
 @pytest.mark.parametrize("suffix", ["ply", "pcd", "xyz"])

@@ -7,11 +7,11 @@ from ros_harness import deserialize_message, ros_type
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("node", ["planar_odom", "scan_registration", "panorama"])
+@pytest.mark.parametrize("node", ["planar_odom", "scan_registration", "panorama", "locate"])
 def test_topics_and_services_are_kept(ros, node):
-    ros.start(
-        node, "--ros-args", "--params-file", ROOT / f"test/released/v1/config/{node}.yaml", "--"
-    )
+    files = sorted(ROOT.glob(f"test/released/*/config/{node}.yaml"))
+    options = [word for file in files for word in ("--params-file", file)]
+    ros.start(node, "--ros-args", *options, "--")
     ros.wait(lambda: node in ros.get_node_names())
     wanted = surface.released(ROOT, f"node {node}")
     ros.wait(lambda: wanted <= set(surface.graph_lines(ros, node)))
