@@ -5,7 +5,7 @@ import importlib
 from pathlib import Path
 
 from benchmarks.report import Run, hardware
-from gtm_core.startup import spare_the_cores
+from gtm_core.runtime.startup import limit_blas_threads
 
 PARTS = (
     "simulations",
@@ -48,7 +48,7 @@ for name in "data", "kitti", "eth", "passta", "release":
     if (path := getattr(arguments, name)) and not path.is_dir():
         parser.error(f"--{name} {path} is not a folder")
 
-spare_the_cores()  # as the command and the nodes do
+limit_blas_threads()  # as the command and the nodes do
 arguments.out.mkdir(parents=True, exist_ok=True)
 (arguments.out / "results.md").write_text(f"Measured on {hardware()}.\n\n")
 kitti = arguments.kitti or arguments.data / "kitti"

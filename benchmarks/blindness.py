@@ -9,8 +9,8 @@ from blinding import KINDS, blind_images, blind_scans, with_wheels
 
 from benchmarks.report import Run
 from benchmarks.tracking import Recording, kitti_drives
-from gtm_core.evaluation import travelled
 from gtm_core.geometry import Array, inverse
+from gtm_core.io.results.metrics import path_lengths
 from gtm_core.pipelines.pipeline import State
 
 _JUMP = 0.3  # metres by which a pose is off, when it claims to know better
@@ -59,7 +59,7 @@ def _blind_second(recording: Recording, frames: list[Any], truth: Array) -> list
     steps = (each.motion.step_covariance for each in alone.estimates if each.motion)
     unposed = sum(each.motion is None for each in rolled.estimates)
     deviation = np.sqrt(np.trace(sum(steps)[:3, :3]))
-    return [100 * errors[0] / travelled(truth)[-1], unposed, errors[1], deviation]
+    return [100 * errors[0] / path_lengths(truth)[-1], unposed, errors[1], deviation]
 
 
 def _try(recording: Recording, frames: list[Any], truth: Array, seed: int) -> list[int]:

@@ -11,8 +11,8 @@ import numpy as np
 from gtm_core.geometry import (
     Array,
     apply,
+    gravity_alignment,
     inverse,
-    levelling,
     rotation_angle,
     rotation_from_vector,
     transform,
@@ -108,7 +108,7 @@ def _levelled(pairs: list[Pair]) -> list[Pair]:
     def level() -> Iterator[Pair]:
         random = np.random.default_rng(0)
         for pair in pairs:
-            target, way = levelling(_up(load(pair.target))), random.uniform(0, 2 * np.pi)
+            target, way = gravity_alignment(_up(load(pair.target))), random.uniform(0, 2 * np.pi)
             tilt = rotation_from_vector(np.radians([np.cos(way), np.sin(way), 0]))
             turn = rotation_from_vector((0, 0, random.uniform(-np.pi, np.pi)))
             source = transform(turn @ tilt @ target[:3, :3] @ pair.truth[:3, :3])

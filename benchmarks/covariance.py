@@ -6,9 +6,9 @@ import numpy as np
 
 from benchmarks.report import Run
 from benchmarks.tracking import Outcome, Recording, kitti_drives
-from gtm_core.frames import SECOND
 from gtm_core.geometry import Array, inverse, rotation_angle
 from gtm_core.io.formats.trajectories import read_trajectory
+from gtm_core.pipelines.frames import SECOND
 
 
 def measure(run: Run) -> None:

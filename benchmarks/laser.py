@@ -10,9 +10,9 @@ import numpy as np
 
 from benchmarks.report import Run, timed
 from benchmarks.tracking import Recording
-from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import Array, inverse, planar_pose, planar_transform
 from gtm_core.io.recordings.opening import open_source
+from gtm_core.pipelines.frames import SECOND, Scan
 from gtm_core.pipelines.laser.matcher import FlatMatcher
 from gtm_core.pipelines.lidar.outlook import Located
 

@@ -9,15 +9,15 @@ from tqdm import tqdm
 
 from benchmarks.report import Run, megabytes, timed
 from benchmarks.visual import sequences
-from gtm_core.evaluation import drift, travelled
-from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.files import files_in
 from gtm_core.io.formats.clouds import read_points
 from gtm_core.io.formats.tables import read_labelled
+from gtm_core.io.results.metrics import drift, path_lengths
+from gtm_core.pipelines.frames import SECOND, Scan
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
-from gtm_core.settings import LidarParameters
+from gtm_core.settings.groups import LidarParameters
 
 _COLUMNS = 1950  # with 64 rings, about 120,000 points
 
@@ -44,7 +44,7 @@ def _compare(title: str, clouds: Iterable[Array], truth: Array) -> list[list[obj
         for (_, step), (track, results) in runs.items():
             if index % step == 0:
                 results.append(timed(track, Scan(stamp=index * SECOND // 10, points=points)))
-    length, rows = 25 if travelled(truth)[-1] > 25 else 10, []
+    length, rows = 25 if path_lengths(truth)[-1] > 25 else 10, []
     for step in 1, 10:
         cells = []
         for name in "always", "on_demand", "KISS-ICP":
@@ -63,7 +63,7 @@ def _compare(title: str, clouds: Iterable[Array], truth: Array) -> list[list[obj
 
 def measure(run: Run) -> None:
     poses = drive(200 if run.quick else 2000) @ T_BASE_LIDAR
-    street = Street(travelled(poses)[-1], seed=1)
+    street = Street(path_lengths(poses)[-1], seed=1)
     clouds = (street.scan(pose, 64, _COLUMNS)[0] for pose in poses)
     track, results = _tracker("always"), []
     for index, points in enumerate(

@@ -11,13 +11,13 @@ import numpy as np
 from benchmarks.cloud_sets import listed, load
 from benchmarks.report import Run, megabytes, timed
 from benchmarks.tracking import Recording
-from gtm_core.frames import Scan
 from gtm_core.geometry import Array, inverse, planar_pose
 from gtm_core.io.formats.maps import read_floor_plan
 from gtm_core.io.formats.trajectories import read_trajectory
+from gtm_core.pipelines.frames import Scan
 from gtm_core.pipelines.lidar.cloud_map import CloudMap
 from gtm_core.pipelines.locator import Location, Locator, Map
-from gtm_core.settings import LidarParameters
+from gtm_core.settings.groups import LidarParameters
 
 _RIGHT = 0.3, 0.1  # metres and radians
 _LARGE = 4000  # cells along a side

@@ -10,10 +10,10 @@ import numpy as np
 
 from benchmarks.photo_pairs import photo_sets
 from benchmarks.report import Run, timed
-from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array
 from gtm_core.io.files import IMAGE_SUFFIXES, files_in
 from gtm_core.io.formats.images import write_image
+from gtm_core.pipelines.frames import Pinhole
 from gtm_core.scene.sphere import exposed, hand_held, ring_errors, view_of_sphere
 
 _PEAK = """

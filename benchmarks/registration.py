@@ -21,7 +21,7 @@ from gtm_core.pipelines.lidar import contest
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.lidar.rehearsal import warm_up
 from gtm_core.search.engine import Certificate
-from gtm_core.settings import RegistrationParameters
+from gtm_core.settings.groups import RegistrationParameters
 
 Method = Callable[[Array, Array], tuple[Array, bool]]
 _library = open3d.pipelines.registration

@@ -8,10 +8,10 @@ import numpy as np
 
 from benchmarks.report import Run
 from benchmarks.tracking import Recording
-from gtm_core.evaluation import drift, travelled
 from gtm_core.geometry import Array, inverse, rotation_angle
 from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.io.results.drawing import plot_trajectories
+from gtm_core.io.results.metrics import drift, path_lengths
 from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.factors import Calibration
 from gtm_core.scene import indoor
@@ -93,7 +93,10 @@ def _legs_and_turns(truth: Array, mount: Array, poses: Array) -> str:
 
 
 def _scaled_drift(truth: Array, poses: Array) -> str:
-    factor, scaled = np.clip(travelled(truth)[-1] / travelled(poses)[-1], 0.75, 1.33), poses.copy()
+    factor, scaled = (
+        np.clip(path_lengths(truth)[-1] / path_lengths(poses)[-1], 0.75, 1.33),
+        poses.copy(),
+    )
     scaled[:, :3, 3] *= factor
     plain, fitted = (drift(each, truth, [25]).translation for each in (poses, scaled))
     return f"{plain:.1f} %; {fitted:.1f} % at {factor:.2f}"
@@ -101,7 +104,7 @@ def _scaled_drift(truth: Array, poses: Array) -> str:
 
 def _wildness(poses: Array) -> str:
     turn = max(rotation_angle(step[:3, :3]) for step in np.linalg.solve(poses[:-1], poses[1:]))
-    return f"{np.degrees(turn):.0f} degrees; {travelled(poses)[-1]:.1f} m"
+    return f"{np.degrees(turn):.0f} degrees; {path_lengths(poses)[-1]:.1f} m"
 
 
 def _generated(run: Run) -> None:

@@ -15,7 +15,7 @@ from gtm_core.estimators import (
     rigid_problem,
     rotation_problem,
 )
-from gtm_core.jit import FAST_MATH
+from gtm_core.runtime.jit import FAST_MATH
 from gtm_core.scene import simulations
 from gtm_core.search import bound, direct
 from gtm_core.search.engine import Limits, search

@@ -18,7 +18,7 @@ from gtm_core.io.sensors.inputs import ScanInput
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.pipelines.pipeline import Estimate, State
 from gtm_core.pipelines.visual.odometry import VisualOdometry
-from gtm_core.settings import CameraParameters, LidarParameters, VisualParameters
+from gtm_core.settings.groups import CameraParameters, LidarParameters, VisualParameters
 
 
 @dataclass(frozen=True)

@@ -17,12 +17,12 @@ from benchmarks.report import Run, timed
 from benchmarks.tracking import Recording, kitti_drives
 from gtm_core import estimate_planar_motion
 from gtm_core.cli.main import main
-from gtm_core.evaluation import drift
-from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.files import files_in
 from gtm_core.io.formats.calibration_files import read_calibration
 from gtm_core.io.formats.trajectories import read_trajectory
+from gtm_core.io.results.metrics import drift
+from gtm_core.pipelines.frames import Pinhole
 
 _GAP = 10  # frames
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 _IDENTITY = np.eye(4)
-_SMALL_ANGLE = 1e-4  # below which the weights of a screw no longer change
+_SMALL_ANGLE = 1e-4  # radians, below which the Jacobian's coefficients no longer change
 
 
 def skew(v: Array) -> Array:
@@ -26,8 +26,8 @@ def rotation_from_vector(vector: ArrayLike) -> Array:
     return rotation_from_quaternion([scale * x, scale * y, scale * z, math.cos(angle / 2)])
 
 
-def levelling(up: Array) -> Array:
-    """A transform that turns this unit vector into z."""
+def gravity_alignment(up: Array) -> Array:
+    """A transform that rotates this unit vector onto z."""
     across = np.cross(up, np.eye(3)[np.abs(up).argmin()])
     across /= np.linalg.norm(across)
     return transform([across, np.cross(up, across), up])
@@ -100,24 +100,27 @@ def adjoint(matrix: Array) -> Array:
     return result
 
 
-def _screwed(shift: Array, turn: Array, once: float, twice: float) -> Array:
-    cross = skew(turn)
-    across = cross @ shift
-    return shift + once * across + twice * (cross @ across)
+def _left_jacobian_times(vector: Array, rotation: Array, linear: float, quadratic: float) -> Array:
+    """`(I + linear K + quadratic K²) vector`: the form of SO(3)'s left Jacobian and its inverse."""
+    cross = skew(rotation)
+    across = cross @ vector
+    return vector + linear * across + quadratic * (cross @ across)
 
 
 def exp(twist: Array) -> Array:
     """The transform reached by following a constant twist for unit time."""
     angle = max(math.hypot(*twist[3:]), _SMALL_ANGLE)
-    weights = 2 * (math.sin(angle / 2) / angle) ** 2, (angle - math.sin(angle)) / angle**3
-    return transform(rotation_from_vector(twist[3:]), _screwed(twist[:3], twist[3:], *weights))
+    coefficients = 2 * (math.sin(angle / 2) / angle) ** 2, (angle - math.sin(angle)) / angle**3
+    translation = _left_jacobian_times(twist[:3], twist[3:], *coefficients)
+    return transform(rotation_from_vector(twist[3:]), translation)
 
 
 def log(matrix: Array) -> Array:
-    turn = rotation_vector(matrix[:3, :3])
-    angle = max(math.hypot(*turn), _SMALL_ANGLE)
-    twice = (1 - angle / 2 / math.tan(angle / 2)) / angle**2
-    return np.concatenate([_screwed(matrix[:3, 3], turn, -0.5, twice), turn])
+    rotation = rotation_vector(matrix[:3, :3])
+    angle = max(math.hypot(*rotation), _SMALL_ANGLE)
+    quadratic = (1 - angle / 2 / math.tan(angle / 2)) / angle**2
+    translation = _left_jacobian_times(matrix[:3, 3], rotation, -0.5, quadratic)
+    return np.concatenate([translation, rotation])
 
 
 def displacement(motion: Array, distance: float) -> float:

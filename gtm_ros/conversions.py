@@ -10,9 +10,9 @@ from sensor_msgs.msg import Image, PointCloud2, PointField
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
-from gtm_core.frames import SECOND
 from gtm_core.geometry import Array, quaternion_from_rotation
 from gtm_core.io.sensors.images import image_fields
+from gtm_core.pipelines.frames import SECOND
 from gtm_core.pipelines.pipeline import Report
 from gtm_ros.msg import Status
 

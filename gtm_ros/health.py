@@ -7,8 +7,8 @@ from collections import Counter
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from gtm_core.log import logger, printable, warn_throttled
 from gtm_core.pipelines.pipeline import State
+from gtm_core.runtime.log import logger, printable, warn_throttled
 from gtm_ros.msg import Status
 
 _SILENCE = 5.0  # seconds

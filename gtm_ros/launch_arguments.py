@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from gtm_core.errors import InputError
-from gtm_core.parameters import definitions_of
-from gtm_core.settings import GROUPS, ON_REQUEST, ROLES
+from gtm_core.settings.definition import definitions_of
+from gtm_core.settings.groups import GROUPS, ON_REQUEST, ROLES
 
 _OTHER_TOPICS = {
     "planar_odom": ("odom",),

@@ -10,8 +10,8 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from gtm_core.errors import InputError
-from gtm_core.parameters import definitions_of
-from gtm_core.settings import GROUPS, ROLES, topic_option
+from gtm_core.settings.definition import definitions_of
+from gtm_core.settings.groups import GROUPS, ROLES, topic_option
 from gtm_ros.inclusion import Inclusion
 from gtm_ros.launch_arguments import launch_arguments, parsed, topic_arguments
 from launch import LaunchContext, LaunchDescription

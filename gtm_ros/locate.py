@@ -13,10 +13,10 @@ from gtm_core.geometry import planar_pose
 from gtm_core.io.formats.maps import from_occupancies, read_map
 from gtm_core.io.messages import to_transform
 from gtm_core.io.sensors.inputs import Capture, ScanInput
-from gtm_core.log import logger, warn_throttled
 from gtm_core.pipelines.locator import Answer, Locator, answer
 from gtm_core.pipelines.pipeline import Estimate, Report, State
-from gtm_core.settings import LidarParameters, LocateNodeParameters
+from gtm_core.runtime.log import logger, warn_throttled
+from gtm_core.settings.groups import LidarParameters, LocateNodeParameters
 from gtm_ros.conversions import to_header, to_pose
 from gtm_ros.node import PipelineNode, latched
 

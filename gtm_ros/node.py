@@ -22,13 +22,13 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from gtm_core.errors import InputError
-from gtm_core.frames import Frame
 from gtm_core.io.messages import stamp_of
 from gtm_core.io.sensors.inputs import TF_ROLES, Capture, SensorInput
 from gtm_core.io.sensors.links import links_of
-from gtm_core.log import logger, tell_once
+from gtm_core.pipelines.frames import Frame
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
-from gtm_core.settings import ON_REQUEST, ROLES, InputParameters, MountParameters
+from gtm_core.runtime.log import log_once, logger
+from gtm_core.settings.groups import ON_REQUEST, ROLES, InputParameters, MountParameters
 from gtm_ros.batches import Batches
 from gtm_ros.conversions import to_header, to_status
 from gtm_ros.health import Health, forward_logs
@@ -192,7 +192,7 @@ class PipelineNode(Node, ABC):
             self._unstamped[role] = 0 if stamp_of(message) else self._unstamped[role] + 1
             if self._unstamped[role] > 1 and not role.endswith("camera_info"):
                 notice = "%s has no stamps, so its times of arrival are used"
-                tell_once(notice, self.inputs[role].topic, level=logging.WARNING)
+                log_once(notice, self.inputs[role].topic, level=logging.WARNING)
                 message.header.stamp = self.get_clock().now().to_msg()
             return self.sensor.accept(role, message)
         links, static = links_of(message), role == "/tf_static"

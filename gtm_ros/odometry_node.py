@@ -12,11 +12,11 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.messages import frame_name, to_transform
 from gtm_core.io.sensors.inputs import Capture, SensorInput
-from gtm_core.log import warn_throttled
 from gtm_core.pipelines.base_motion import BaseMotion, BaseState
 from gtm_core.pipelines.odometry import Odometry as OdometryPipeline
 from gtm_core.pipelines.pipeline import Estimate, Pipeline
-from gtm_core.settings import OdometryNodeParameters
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import OdometryNodeParameters
 from gtm_ros.conversions import fill, to_header, to_pose
 from gtm_ros.node import PipelineNode
 from gtm_ros.srv import SetPose
@@ -64,7 +64,7 @@ class OdometryNode(PipelineNode):
             child = capture.sensor_frame or "sensor"
             warn_throttled(
                 "no transform from %s to the sensor's frame '%s' on /tf_static or /tf; publishing "
-                "the motion of that frame meanwhile. Publish one, or set mount or base_frame",
+                "the motion of that frame in_background. Publish one, or set mount or base_frame",
                 self.frames.base_frame,
                 capture.sensor_frame,
             )

@@ -12,12 +12,12 @@ from gtm_core.errors import InputError
 from gtm_core.io.results.panorama_folder import PANORAMA, save_panorama
 from gtm_core.io.sensors.colour_input import ColourInput
 from gtm_core.io.sensors.inputs import Capture
-from gtm_core.log import warn_throttled
 from gtm_core.pipelines.panorama.adjustment import Layout, levelled
 from gtm_core.pipelines.panorama.compositing import composite, inverse_distortion
 from gtm_core.pipelines.panorama.tracker import PanoramaTracker
 from gtm_core.pipelines.pipeline import Estimate, State
-from gtm_core.settings import LensParameters, PanoramaNodeParameters, StitchParameters
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import LensParameters, PanoramaNodeParameters, StitchParameters
 from gtm_ros.conversions import to_header, to_image
 from gtm_ros.mailbox import Mailbox
 from gtm_ros.node import PipelineNode, latched

@@ -7,8 +7,8 @@ from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescri
 from rclpy.node import Node
 
 from gtm_core.errors import InputError
-from gtm_core.parameters import Definition, definitions_of
-from gtm_core.settings import GROUPS
+from gtm_core.settings.definition import Definition, definitions_of
+from gtm_core.settings.groups import GROUPS
 
 _OF_RCLPY = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 

@@ -7,7 +7,7 @@ from gtm_core.io.sensors.camera_input import CameraInput
 from gtm_core.io.sensors.inputs import Capture
 from gtm_core.pipelines.pipeline import Estimate
 from gtm_core.pipelines.visual.odometry import VisualOdometry
-from gtm_core.settings import CameraParameters, VisualParameters
+from gtm_core.settings.groups import CameraParameters, VisualParameters
 from gtm_ros.conversions import to_header, to_image
 from gtm_ros.odometry_node import OdometryNode
 

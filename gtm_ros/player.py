@@ -18,14 +18,14 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND
 from gtm_core.io import messages
 from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.recordings.republishing import known_topics, loaded, mounts_only
 from gtm_core.io.recordings.source import Record, Source
 from gtm_core.io.recordings.topics import Roles, node_roles
-from gtm_core.log import logger, progress, warn_throttled
-from gtm_core.settings import ROLES
+from gtm_core.pipelines.frames import SECOND
+from gtm_core.runtime.log import logger, progress, warn_throttled
+from gtm_core.settings.groups import ROLES
 from gtm_ros.conversions import to_time
 from gtm_ros.middleware import start_ros
 from gtm_ros.msg import Status

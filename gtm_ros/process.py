@@ -7,19 +7,19 @@ import signal
 import sys
 from typing import NoReturn
 
-from gtm_core.environment import enter
-from gtm_core.startup import spare_scipy, spare_the_cores
+from gtm_core.runtime.environment import enter_venv
+from gtm_core.runtime.startup import limit_blas_threads, skip_scipy_import
 
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
 def run(module: str, name: str) -> NoReturn:
-    enter()
+    enter_venv()
     # Loading and compiling take a while, and hold nothing that needs cleaning up.
     for number in _SIGNALS:
         signal.signal(number, lambda *_: _exit(0))
-    spare_the_cores()
-    spare_scipy()
+    limit_blas_threads()
+    skip_scipy_import()
     import rclpy
     from rclpy.executors import SingleThreadedExecutor
 

@@ -12,12 +12,12 @@ from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.messages import frame_name
 from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.inputs import Capture, ScanInput
-from gtm_core.log import logger
 from gtm_core.pipelines.lidar.contest import Levels
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import Estimate, Report, State
-from gtm_core.settings import LidarParameters
+from gtm_core.runtime.log import logger
+from gtm_core.settings.groups import LidarParameters
 from gtm_ros.conversions import to_cloud, to_header, to_pose, to_status
 from gtm_ros.odometry_node import OdometryNode
 from gtm_ros.srv import Register

@@ -11,8 +11,8 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from gtm_core.io.messages import stamp_of
-from gtm_core.log import warn_throttled
-from gtm_core.settings import InputParameters
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import InputParameters
 from gtm_ros.batches import Batches
 
 try:

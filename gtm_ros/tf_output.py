@@ -10,7 +10,7 @@ from tf2_msgs.msg import TFMessage
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.sensors.links import Link
 from gtm_core.io.sensors.mounts import TransformTree
-from gtm_core.log import warn_throttled
+from gtm_core.runtime.log import warn_throttled
 from gtm_ros.conversions import to_tf
 
 _CALM, _PATIENCE = 0.5, 5.0  # seconds with no new static link; the longest wait for one

@@ -24,8 +24,6 @@ from sensor_msgs.msg import Image
 
 from gtm_core.cli.main import main as gtm
 from gtm_core.errors import InputError, NoResultError
-from gtm_core.evaluation import drift, travelled
-from gtm_core.frames import SECOND
 from gtm_core.geometry import Array, inverse, planar_pose
 from gtm_core.io.formats.images import write_image
 from gtm_core.io.formats.maps import read_map
@@ -35,14 +33,16 @@ from gtm_core.io.messages import stamp_of, to_transform
 from gtm_core.io.recordings.opening import open_source, open_trajectory
 from gtm_core.io.recordings.topics import node_roles, scan_roles
 from gtm_core.io.results.drawing import plot_registration, plot_trajectories
+from gtm_core.io.results.metrics import drift, path_lengths
 from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.links import links_of
 from gtm_core.io.sensors.mounts import TransformTree
+from gtm_core.pipelines.frames import SECOND
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene import indoor, sequence
-from gtm_core.settings import ROLES, RegistrationParameters, topic_option
+from gtm_core.settings.groups import ROLES, RegistrationParameters, topic_option
 from gtm_ros.middleware import start_ros
 
 NODES = {
@@ -134,10 +134,10 @@ def report_odometry(recorder: Recorder, path: Path, out: Path) -> None:
     for status in recorder.statuses:
         poses.append(latest := recorder.poses.get(stamp_of(status), latest))
     estimate, truth = np.array(poses), true_poses(path)
-    title, tracks = f"{travelled(estimate)[-1]:.1f} m", {"estimate": estimate[:, :3, 3]}
-    if truth is not None and len(truth) >= len(estimate) and travelled(truth)[-1] > 1:
+    title, tracks = f"{path_lengths(estimate)[-1]:.1f} m", {"estimate": estimate[:, :3, 3]}
+    if truth is not None and len(truth) >= len(estimate) and path_lengths(truth)[-1] > 1:
         truth = truth[: len(estimate)]
-        lengths = [length for length in (25, 5) if length < travelled(truth)[-1]]
+        lengths = [length for length in (25, 5) if length < path_lengths(truth)[-1]]
         result = drift(estimate, truth, lengths[:1])
         title += f", drift {result.translation:.2f} % over {result.lengths[0]} m segments"
         tracks["ground truth"] = truth[:, :3, 3]

@@ -5,8 +5,8 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
-from gtm_core.frames import Reading
 from gtm_core.geometry import exp, inverse, log, rotation_from_vector
+from gtm_core.pipelines.frames import Reading
 from gtm_core.scene.street import T_BASE_CAMERA, T_BASE_LIDAR, Street, drive
 
 KINDS = ("spray", "cover", "wall", "unrelated")

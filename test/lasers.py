@@ -6,10 +6,10 @@ import cv2
 import numpy as np
 from recordings import write_ros2
 
-from gtm_core.frames import SECOND
 from gtm_core.geometry import planar_pose, planar_transform, transform
 from gtm_core.io import messages
 from gtm_core.io.formats.maps import write_map
+from gtm_core.pipelines.frames import SECOND
 from gtm_core.scene.room import TICKS, Room, tour
 
 ANGLES, MOUNT = np.linspace(-np.pi, np.pi, 360, endpoint=False), transform(None, (0.1, 0, 0.2))

@@ -65,7 +65,7 @@ def test_the_command_runs_from_a_workspace_with_nothing_activated(drive, tmp_pat
 def test_a_changed_helper_in_another_file_is_compiled_again(tmp_path):
     package = tmp_path / "gtm_core"
     shutil.copytree(ROOT / "gtm_core", package, ignore=shutil.ignore_patterns("__pycache__"))
-    head = "from gtm_core.jit import jit\n"
+    head = "from gtm_core.runtime.jit import jit\n"
     (package / "caller.py").write_text(f"{head}from gtm_core.helper import f\ng = jit(lambda: f())")
     answers = []
     for value in 1, 2, 2:

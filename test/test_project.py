@@ -10,8 +10,8 @@ import pytest
 
 import gtm_core
 from gtm_core.io.formats.parameters import default_file, read_parameters
-from gtm_core.parameters import definitions_of
-from gtm_core.settings import GROUPS
+from gtm_core.settings.definition import definitions_of
+from gtm_core.settings.groups import GROUPS
 
 ROOT = Path(__file__).parents[1]
 
@@ -50,6 +50,7 @@ LAYERS = (
     "gtm_core/settings",
     "gtm_core/estimators",
     "gtm_core/search",
+    "gtm_core/runtime",
 )
 
 

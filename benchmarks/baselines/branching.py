@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit, jit
+from gtm_core.runtime.jit import fast_jit, jit
 from gtm_core.search.boxes import COST, NODES, QUEUED, copy, measure, pop, push
 from gtm_core.search.problem import CENTRE, HALF, HIGH, LOW, SLOPE
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.baselines.cases import LINEAR, PLANAR, TRANSLATION
 from gtm_core.geometry import Array
-from gtm_core.jit import jit
+from gtm_core.runtime.jit import jit
 from gtm_core.search.boxes import copy
 from gtm_core.search.problem import CENTRE, SLOPE, VALUE
 

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.baselines.branching import SLICE, divide
 from benchmarks.baselines.cases import LINEAR, ROTATION, TRANSLATION
 from gtm_core.geometry import Array
-from gtm_core.jit import jit
+from gtm_core.runtime.jit import jit
 from gtm_core.search.boxes import COST, NODES, QUEUED, copy, measure, pop, push
 from gtm_core.search.problem import CENTRE, HALF, HIGH, LOW, SLOPE
 

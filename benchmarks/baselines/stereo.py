@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from gtm_core.frames import CameraFrame
 from gtm_core.geometry import Array, inverse, transform
+from gtm_core.pipelines.frames import CameraFrame
 
 
 class PlainStereo:

@@ -7,11 +7,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gtm_core.api.arguments import points_of, settings
-from gtm_core.frames import Scan
 from gtm_core.io.formats.maps import from_points, read_map
 from gtm_core.io.sensors.mounts import parse_mount
+from gtm_core.pipelines.frames import Scan
 from gtm_core.pipelines.locator import Location, Locator
-from gtm_core.settings import LidarParameters, MountParameters, RegistrationParameters
+from gtm_core.settings.groups import LidarParameters, MountParameters, RegistrationParameters
 
 
 def locate(

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from gtm_core.api.arguments import image_of, numbers_of, pose_of, rows_of, settings
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND, CameraFrame, Frame, Pinhole, Reading, Scan
 from gtm_core.geometry import Array, rotation_from_vector, transform
 from gtm_core.io.formats.calibration import check_baseline
 from gtm_core.io.formats.points import LONGEST_SWEEP
@@ -16,12 +15,13 @@ from gtm_core.io.sensors.contrast import Contrast
 from gtm_core.io.sensors.depth import in_metres
 from gtm_core.io.sensors.images import as_grey
 from gtm_core.io.sensors.mounts import camera_mount, parse_mount
-from gtm_core.log import warn_throttled
 from gtm_core.pipelines.base_motion import BaseMotion
+from gtm_core.pipelines.frames import SECOND, CameraFrame, Frame, Pinhole, Reading, Scan
 from gtm_core.pipelines.lidar import odometry as lidar
 from gtm_core.pipelines.pipeline import Estimate, State
 from gtm_core.pipelines.visual import odometry as visual
-from gtm_core.settings import (
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import (
     CameraParameters,
     LidarParameters,
     MountParameters,

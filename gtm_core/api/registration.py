@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from gtm_core.api.arguments import points_of, settings
 from gtm_core.pipelines.lidar.registration import Registration, register
-from gtm_core.settings import RegistrationParameters
+from gtm_core.settings.groups import RegistrationParameters
 
 
 def register_clouds(source: ArrayLike, target: ArrayLike, **parameters: Any) -> Registration:

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from gtm_core.api.arguments import image_of, settings
 from gtm_core.errors import InputError
-from gtm_core.frames import ColourFrame
 from gtm_core.geometry import Array
 from gtm_core.io.results.panorama_folder import cameras_of
+from gtm_core.pipelines.frames import ColourFrame
 from gtm_core.pipelines.panorama.adjustment import levelled
 from gtm_core.pipelines.panorama.album import arrange
 from gtm_core.pipelines.panorama.compositing import composite
-from gtm_core.settings import StitchParameters
+from gtm_core.settings.groups import StitchParameters
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.evaluation import drift, laid_on, travelled
 from gtm_core.geometry import Array, inverse, transform
 from gtm_core.io.files import protect_inputs
 from gtm_core.io.recordings.opening import open_trajectory
 from gtm_core.io.results.comparison import lacks_attitude, misreading, paired
 from gtm_core.io.results.drawing import check_figure_name, plot_trajectories
-from gtm_core.log import logger
+from gtm_core.io.results.metrics import align_trajectory, drift, path_lengths
+from gtm_core.runtime.log import logger
 
 
 def evaluate(arguments: argparse.Namespace) -> None:
@@ -28,7 +28,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
     estimate, truth = paired(path, true)
     by_position = lacks_attitude(truth, estimate) or lacks_attitude(estimate, truth)
     by_position |= not true.has_attitude
-    fitted, scale = laid_on(estimate, truth)
+    fitted, scale = align_trajectory(estimate, truth)
     misfit = float(np.sqrt(np.mean(np.sum((fitted - truth)[:, :3, 3] ** 2, axis=1))))
     if by_position:
         logger.warning("there is no attitude to compare, so positions are, after a best fit")
@@ -38,7 +38,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
     if doubt := "" if by_position else misreading(estimate, truth, result.lengths):
         logger.warning("the drift says little, because of the ground truth: %s", doubt)
     ours, theirs = ((inverse(each[0]) @ each)[:, :3, 3] for each in (estimate, truth))
-    metres, end = float(travelled(truth)[-1]), float(np.linalg.norm(ours[-1] - theirs[-1]))
+    metres, end = float(path_lengths(truth)[-1]), float(np.linalg.norm(ours[-1] - theirs[-1]))
     lengths = f"{min(result.lengths):g}" + f"-{max(result.lengths):g}" * (len(result.lengths) > 1)
     turning = f" and {result.rotation:.2f} deg/100 m" * (not by_position)
     headline = f"drift {result.translation:.2f} %{turning} over {lengths} m"

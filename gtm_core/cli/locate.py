@@ -12,7 +12,6 @@ import numpy as np
 
 from gtm_core.cli.options import chosen_topics, parameter_values
 from gtm_core.errors import InputError, NoResultError
-from gtm_core.frames import Scan
 from gtm_core.geometry import planar_pose
 from gtm_core.io.files import protect_inputs, reading
 from gtm_core.io.formats.clouds import CLOUD_SUFFIXES, read_points
@@ -23,9 +22,10 @@ from gtm_core.io.recordings.topics import Roles, scan_roles
 from gtm_core.io.results.drawing import check_figure_name, plot_location
 from gtm_core.io.sensors.inputs import ScanInput
 from gtm_core.io.sensors.mounts import parse_mount
-from gtm_core.log import warn_throttled
+from gtm_core.pipelines.frames import Scan
 from gtm_core.pipelines.locator import Locator
-from gtm_core.settings import LidarParameters, MountParameters
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import LidarParameters, MountParameters
 
 
 def locate(arguments: argparse.Namespace) -> None:

@@ -16,9 +16,9 @@ from typing import NoReturn
 from gtm_core import __version__
 from gtm_core.cli.options import SOURCE_HELP, Parser, add_parameters, add_topics
 from gtm_core.errors import InputError, NoResultError
-from gtm_core.log import forget_warnings, logger, printable
-from gtm_core.settings import GROUPS, MODES, ROLES, RegistrationParameters
-from gtm_core.startup import spare_scipy, spare_the_cores
+from gtm_core.runtime.log import logger, printable, reset_throttling
+from gtm_core.runtime.startup import limit_blas_threads, skip_scipy_import
+from gtm_core.settings.groups import GROUPS, MODES, ROLES, RegistrationParameters
 
 
 def build_parser() -> Parser:
@@ -144,7 +144,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     handlers = {each: signal.signal(each, _interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
     logger.addHandler(console := _Console())
-    forget_warnings()
+    reset_throttling()
     logger.setLevel(logging.INFO)
     try:
         arguments = build_parser().parse_args(words[:ros_start])
@@ -171,11 +171,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The executable. Start-up and tear-down would be half the time of a short command."""
-    spare_the_cores()
+    limit_blas_threads()
     gc.set_threshold(200_000)  # imports make many objects, and no garbage
     command = sys.argv[1] if len(sys.argv) > 3 else ""  # fewer words only get help
     if command in ("odom", "lidar", "register", "locate", "stitch"):
-        spare_scipy(for_good=command == "stitch")  # which loads numba while it reads the photos
+        skip_scipy_import(
+            permanently=command == "stitch"
+        )  # which loads numba while it reads the photos
     status = main()
     gc.freeze()
     sys.exit(status)

@@ -18,10 +18,10 @@ from gtm_core.io.recordings.topics import Roles, camera_roles, scan_roles, unuse
 from gtm_core.io.results.run_folder import RunFolder
 from gtm_core.io.sensors.camera_input import CameraInput
 from gtm_core.io.sensors.inputs import Capture, ScanInput, SensorInput
-from gtm_core.log import logger, progress, warn_throttled
 from gtm_core.pipelines.odometry import Odometry
 from gtm_core.pipelines.pipeline import State
-from gtm_core.settings import (
+from gtm_core.runtime.log import logger, progress, warn_throttled
+from gtm_core.settings.groups import (
     CameraParameters,
     LidarParameters,
     MountParameters,

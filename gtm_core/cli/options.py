@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from gtm_core.errors import InputError
-from gtm_core.parameters import Parameters, definitions_of
-from gtm_core.settings import ROLES, topic_option
+from gtm_core.settings.definition import Parameters, definitions_of
+from gtm_core.settings.groups import ROLES, topic_option
 
 SOURCE_HELP = "a KITTI sequence or raw drive, a folder of images or scans, a video, or a bag"
 

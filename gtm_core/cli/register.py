@@ -13,7 +13,7 @@ from gtm_core.io.files import protect_inputs
 from gtm_core.io.formats.clouds import check_writable, read_points, write_points
 from gtm_core.io.results.drawing import check_figure_name, plot_registration
 from gtm_core.pipelines.lidar import registration, rehearsal
-from gtm_core.settings import RegistrationParameters
+from gtm_core.settings.groups import RegistrationParameters
 
 
 def register(arguments: argparse.Namespace) -> None:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 from gtm_core.cli.options import chosen_topics, parameter_values
 from gtm_core.errors import InputError, NoResultError
-from gtm_core.frames import ColourFrame
 from gtm_core.io.files import (
     BAG_SUFFIXES,
     IMAGE_SUFFIXES,
@@ -18,9 +17,10 @@ from gtm_core.io.files import (
 )
 from gtm_core.io.formats.images import read_image
 from gtm_core.io.sensors.lens import Lens
-from gtm_core.log import logger, progress
+from gtm_core.pipelines.frames import ColourFrame
 from gtm_core.pipelines.panorama.album import Loader, arrange
-from gtm_core.settings import LensParameters, StitchParameters, topic_option
+from gtm_core.runtime.log import logger, progress
+from gtm_core.settings.groups import LensParameters, StitchParameters, topic_option
 
 if TYPE_CHECKING:
     from gtm_core.pipelines.panorama.adjustment import Layout

@@ -33,7 +33,7 @@ class _Helper(event.Listener):
 
 
 @contextmanager
-def search_compiled_meanwhile() -> Iterator[None]:
+def compile_search_in_background() -> Iterator[None]:
     """If the block has to compile anything, the search is in numba's cache when it ends."""
     with event.install_listener("numba:compile", helper := _Helper()):
         yield

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.jit import jit
+from gtm_core.runtime.jit import jit
 
 FARTHEST = 1000  # cells. Up to here float32 keeps a distance to a ten-thousandth of a cell.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gtm_core.estimators.gauss_newton import descent, normal_equations, turn
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit, jit
+from gtm_core.runtime.jit import fast_jit, jit
 
 WIDEST, _NARROWEST = 0.02, 1e-3  # of the robust weight: 14 px and 0.7 px at a focal length of 700
 _LEVERAGE = 2.0  # times the mean of the capped ones

@@ -11,7 +11,7 @@ import numpy as np
 
 from gtm_core.estimators.distance_field import DistanceField
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit, inlined
+from gtm_core.runtime.jit import fast_jit, inlined
 from gtm_core.search.problem import (
     CENTRE,
     HALF,

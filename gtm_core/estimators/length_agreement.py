@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit, jit
+from gtm_core.runtime.jit import fast_jit, jit
 
 _MOST_NEIGHBOURS = 1024
 _CHANCE = 0.04  # the share of unrelated pairs that may agree

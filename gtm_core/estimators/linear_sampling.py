@@ -5,7 +5,7 @@ import numpy as np
 from gtm_core.estimators.gauss_newton import descent, normal_equations
 from gtm_core.estimators.reliability import gain_of
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit
+from gtm_core.runtime.jit import fast_jit
 
 _SURE, _BATCH, _MOST_BATCHES = 3, 1000, 300  # clean samples that are expected
 _VOTES = 12  # inliers among the samples that judge a fit

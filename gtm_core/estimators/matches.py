@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from gtm_core.errors import MAX_MATCHES, InputError, check_size
 from gtm_core.geometry import Array
-from gtm_core.jit import inlined, jit
+from gtm_core.runtime.jit import inlined, jit
 
 _MOST_VARIABLES = 8
 _LARGEST = 1e30  # beyond this, products in the kernels could overflow

@@ -7,7 +7,7 @@ import numpy as np
 
 from gtm_core.estimators.gauss_newton import inverted, normal_equations
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit
+from gtm_core.runtime.jit import fast_jit
 from gtm_core.search.engine import Certificate, Limits, search
 from gtm_core.search.problem import EnclosedProblem, SeparableProblem
 

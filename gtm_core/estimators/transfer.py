@@ -9,7 +9,7 @@ import numpy as np
 
 from gtm_core.estimators.gauss_newton import inverted, normal_equations
 from gtm_core.geometry import Array
-from gtm_core.jit import jit
+from gtm_core.runtime.jit import jit
 
 _UNSEEN, _NUDGE = 1e6, 1e-7
 _LEAST_NOISE = 1e-3  # thresholds

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.jit import inlined, jit
+from gtm_core.runtime.jit import inlined, jit
 
 # RADIUS is the remainder plus the slopes' sizes. VOID is one if there is no real value at all.
 VALUE, LOW, HIGH, REST, RADIUS, VOID, SLOPES = range(7)

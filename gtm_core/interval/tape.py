@@ -9,7 +9,7 @@ from gtm_core.errors import check_size
 from gtm_core.geometry import Array
 from gtm_core.interval import operations
 from gtm_core.interval.expression import Expression
-from gtm_core.jit import jit
+from gtm_core.runtime.jit import jit
 from gtm_core.search.problem import CENTRE, HALF, HIGH, LOW, REMAINDER, SLOPE, VALUE
 
 HUGE = 1e100  # stands for infinity, which the search cannot take

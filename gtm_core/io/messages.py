@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND
 from gtm_core.geometry import Array, quaternion_from_rotation, rotation_from_quaternion, transform
+from gtm_core.pipelines.frames import SECOND
 
 Message = Any
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtm_core.frames import SECOND, Frame, Reading
 from gtm_core.geometry import Array, exp, inverse, log, transform
 from gtm_core.pipelines.factors import (
     GYRO_BIAS,
@@ -16,6 +15,7 @@ from gtm_core.pipelines.factors import (
     Calibration,
     Factor,
 )
+from gtm_core.pipelines.frames import SECOND, Frame, Reading
 
 _JITTER = 0.003  # seconds by which two sensors' stamps of one moment differ
 _CREEP, _SIDE_SLIP, _SCRUB = 0.02, 0.04, 0.05  # of the way, of the way, and of the turn

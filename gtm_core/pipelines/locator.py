@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import Array, adjoint, apply, displacement, inverse, transform
-from gtm_core.log import warn_throttled
 from gtm_core.pipelines.finding import Finding
+from gtm_core.pipelines.frames import SECOND, Scan
 from gtm_core.pipelines.laser.floor_plan import FloorPlan
 from gtm_core.pipelines.laser.outline import CELL, is_flat
 from gtm_core.pipelines.lidar.cloud_map import CloudMap
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.pipelines.lidar.voxels import downsample
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, State
-from gtm_core.settings import LidarParameters
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import LidarParameters
 
 Map = FloorPlan | CloudMap
 _KEPT, _APART, _SCENE = 6, 0.8, 3.0  # scans; metres by which a point so far away moves between them

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gtm_core.frames import Frame
 from gtm_core.geometry import (
     Array,
     adjoint,
@@ -18,6 +17,7 @@ from gtm_core.geometry import (
 )
 from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.factors import Calibration
+from gtm_core.pipelines.frames import Frame
 from gtm_core.pipelines.pipeline import Estimate, FrameType, Motion, Pipeline, Report, State
 from gtm_core.pipelines.unseen import blind_sensor_step
 

@@ -8,9 +8,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from gtm_core.frames import SECOND, Frame
 from gtm_core.geometry import Array
-from gtm_core.log import logger, warn_throttled
+from gtm_core.pipelines.frames import SECOND, Frame
+from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.search.engine import Certificate
 
 FrameType = TypeVar("FrameType", bound=Frame)

@@ -6,7 +6,6 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from gtm_core.frames import SECOND
 from gtm_core.geometry import Array, exp, rotation_from_vector, transform
 from gtm_core.io import messages
 from gtm_core.io.formats.calibration import Calibration
@@ -16,6 +15,7 @@ from gtm_core.io.messages import Message
 from gtm_core.io.recordings.folders import Folder, Track, mount_track
 from gtm_core.io.results.bag import write_bag
 from gtm_core.io.sensors.camera_info import calibration_message
+from gtm_core.pipelines.frames import SECOND
 from gtm_core.scene.room import CAMERA, IMAGE_SIZE, RATE, T_BASE_CAMERA, TICKS, TOUR, Room, tour
 
 BAG, MAP, TRUTH = "indoor.mcap", "map.yaml", "true_poses.txt"

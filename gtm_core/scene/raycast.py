@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit
+from gtm_core.pipelines.frames import Pinhole
+from gtm_core.runtime.jit import fast_jit
 
 # A box is a row: centre x, y, cosine and sine of its heading, half length, half width, height,
 # and its looks: for `shade`, the spacing of its windows (0 for none), blue, green and red.
@@ -58,10 +58,10 @@ def cast(origins: Array, rays: Array, boxes: Array) -> tuple[Array, Array]:
                 x0, x1 = (-half_x - x) * per_x, (half_x - x) * per_x
                 y0, y1 = (-half_y - y) * per_y, (half_y - y) * per_y
                 z0, z1 = -oz * per_z, (height - oz) * per_z
-                enter = max(min(x0, x1), min(y0, y1), min(z0, z1))
+                enter_venv = max(min(x0, x1), min(y0, y1), min(z0, z1))
                 leave = min(max(x0, x1), max(y0, y1), max(z0, z1))
-                if 0 < enter <= leave and enter < distances[column, row]:
-                    distances[column, row], hits[column, row] = enter, index
+                if 0 < enter_venv <= leave and enter_venv < distances[column, row]:
+                    distances[column, row], hits[column, row] = enter_venv, index
     return distances, hits
 
 

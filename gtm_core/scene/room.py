@@ -5,9 +5,9 @@ import math
 import cv2
 import numpy as np
 
-from gtm_core.frames import R_BASE_OPTICAL, Pinhole
 from gtm_core.geometry import Array, exp, rotation_from_vector, transform
-from gtm_core.jit import fast_jit
+from gtm_core.pipelines.frames import R_BASE_OPTICAL, Pinhole
+from gtm_core.runtime.jit import fast_jit
 from gtm_core.scene.raycast import GROUND, SKY, camera_rays, cast, noise
 
 RATE = 30

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from gtm_core.evaluation import travelled
-from gtm_core.frames import Pinhole
 from gtm_core.geometry import inverse, rotation_from_vector, transform
 from gtm_core.io.formats.images import write_image
 from gtm_core.io.formats.trajectories import kitti_row
+from gtm_core.io.results.metrics import path_lengths
 from gtm_core.io.sensors.images import as_grey
-from gtm_core.log import progress
+from gtm_core.pipelines.frames import Pinhole
+from gtm_core.runtime.log import progress
 from gtm_core.scene.street import (
     BASELINE,
     CAMERA,
@@ -29,7 +29,7 @@ def write_drive(
 ) -> None:
     """A KITTI odometry sequence, with its ground truth as poses.txt."""
     poses = drive(frames)
-    street = Street(travelled(poses)[-1], seed)
+    street = Street(path_lengths(poses)[-1], seed)
     (folder / "velodyne" if scans else folder).mkdir(parents=True, exist_ok=True)
     for index, pose in enumerate(progress(poses, frames, "frame")):
         for camera in range(cameras):

@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array, rotation_angle, rotation_from_vector
+from gtm_core.pipelines.frames import Pinhole
 
 
 def view_of_sphere(sphere: Array, rotation: Array, camera: Pinhole, size: tuple[int, int]) -> Array:

@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from gtm_core.frames import R_BASE_OPTICAL, Pinhole
 from gtm_core.geometry import Array, rotation_from_vector, transform
+from gtm_core.pipelines.frames import R_BASE_OPTICAL, Pinhole
 from gtm_core.scene.raycast import camera_rays, cast, shade
 
 RATE = 10.0

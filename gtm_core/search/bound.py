@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit
+from gtm_core.runtime.jit import fast_jit
 from gtm_core.search.problem import HIGH, LOW, REMAINDER, ROUNDING, SLOPE, VALUE, Norm
 
 GRADIENT, SLACK = 0, 1

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.jit import jit
+from gtm_core.runtime.jit import jit
 from gtm_core.search.problem import CENTRE, HALF
 
 # The slots of the tally that a search keeps between its slices of work.

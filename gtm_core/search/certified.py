@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.jit import jit
+from gtm_core.runtime.jit import jit
 from gtm_core.search.bound import GRADIENT, SCRATCH_ROWS, SLACK, bound, fold
 from gtm_core.search.boxes import COST, NODES, QUEUED, SETTLED, copy, measure, pop, push
 from gtm_core.search.problem import CENTRE, HALF, HIGH, LOW, ROUNDING, SLOPE

@@ -14,7 +14,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit, jit
+from gtm_core.runtime.jit import fast_jit, jit
 from gtm_core.search.bound import combine
 from gtm_core.search.boxes import COST, NODES, QUEUED, SETTLED, copy, measure, pop, push
 from gtm_core.search.problem import CENTRE, HALF, HIGH, LOW, SLOPE, VALUE, Norm

@@ -11,7 +11,7 @@ import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
-from gtm_core.halves import meanwhile
+from gtm_core.runtime.parallel import in_background
 from gtm_core.search import certified, direct
 from gtm_core.search.boxes import COST, NODES, QUEUED, SETTLED
 from gtm_core.search.methods import METHODS
@@ -132,7 +132,7 @@ def search(
         work = _SLICE // 6
         while unfinished():
             _share(first, second)
-            job = meanwhile(second.advance, advance, work)
+            job = in_background(second.advance, advance, work)
             first.advance(advance, work)
             job.result()
             work = min(work + work // 4, 8 * _SLICE)

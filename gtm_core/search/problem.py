@@ -22,7 +22,7 @@ import numpy as np
 from numba import types
 
 from gtm_core.geometry import Array
-from gtm_core.jit import FAST_MATH, cached
+from gtm_core.runtime.jit import FAST_MATH, cached
 
 CENTRE, HALF = 0, 1
 VALUE, LOW, HIGH, REMAINDER, SLOPE = 0, 1, 2, 3, 4

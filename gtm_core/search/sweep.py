@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit
+from gtm_core.runtime.jit import fast_jit
 from gtm_core.search.problem import CENTRE, HALF, HIGH, LOW, ROUNDING, SLOPE, VALUE
 
 _SLICES, _SPARE = 64, 8

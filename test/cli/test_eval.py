@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from gtm_core.frames import R_BASE_OPTICAL
 from gtm_core.geometry import transform
+from gtm_core.pipelines.frames import R_BASE_OPTICAL
 
 START = 1.7e9
 SECONDS = np.arange(121) / 10

@@ -14,13 +14,13 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from gtm_core.cli.main import main
-from gtm_core.frames import R_BASE_OPTICAL
 from gtm_core.geometry import rotation_from_vector, transform
 from gtm_core.io import messages
 from gtm_core.io.formats.calibration_files import read_calibration
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.sensors.clouds import cloud_records
+from gtm_core.pipelines.frames import R_BASE_OPTICAL
 from gtm_core.scene.street import BASELINE, T_BASE_CAMERA
 
 T_LEFT_RIGHT = transform(None, (BASELINE, 0, 0))

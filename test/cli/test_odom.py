@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from helpers import assert_close, poses_in, true_poses
 
-from gtm_core.evaluation import drift
 from gtm_core.geometry import transform
 from gtm_core.io.formats.trajectories import kitti_row, read_trajectory
+from gtm_core.io.results.metrics import drift
 
 
 def test_writes_every_file(gtm, drive, tmp_path):

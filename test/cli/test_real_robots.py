@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from helpers import degrees_between, metres_between, poses_in, slow
 
-from gtm_core.evaluation import drift, travelled
 from gtm_core.io.formats.trajectories import read_trajectory
+from gtm_core.io.results.metrics import drift, path_lengths
 
 
 @pytest.fixture
@@ -51,6 +51,6 @@ def test_a_realsense_over_a_plain_floor(run, data, mode, percent):
 def test_a_camera_on_a_moving_arm_is_doubted_but_never_wild(run, tmp_path):
     poses = run("garden/video.avi", "--camera-height", 0.25)
     assert max(map(degrees_between, poses, poses[1:])) < 45
-    assert travelled(poses)[-1] < 30
+    assert path_lengths(poses)[-1] < 30
     assert json.loads((tmp_path / "summary.json").read_text())["degraded"] > len(poses) / 2
     assert "degraded, mostly because" in run.errors

@@ -7,8 +7,8 @@ import pytest
 from helpers import slow
 from PIL import Image
 
-from gtm_core.frames import R_BASE_OPTICAL, Pinhole
 from gtm_core.geometry import transform
+from gtm_core.pipelines.frames import R_BASE_OPTICAL, Pinhole
 from gtm_core.scene.sequence import TURNING_CAMERA, TURNING_SIZE
 from gtm_core.scene.sphere import exposed, hand_held, ring_errors, view_of_sphere
 from gtm_core.scene.street import Street

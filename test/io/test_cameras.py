@@ -13,7 +13,7 @@ from gtm_core.io.formats.calibration import Calibration
 from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.io.sensors.camera_input import CameraInput
 from gtm_core.io.sensors.images import image_message
-from gtm_core.settings import CameraParameters
+from gtm_core.settings.groups import CameraParameters
 
 SIZE, K = (640, 480), np.array([[400.0, 0, 325], [0, 410, 235], [0, 0, 1]])
 P = np.array([[360.0, 0, 320, 0], [0, 360, 240, 0], [0, 0, 1, 0]])

@@ -15,7 +15,7 @@ from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.io.sensors.camera_input import CameraInput
 from gtm_core.io.sensors.depth import decode_depth
 from gtm_core.io.sensors.images import image_message
-from gtm_core.settings import CameraParameters
+from gtm_core.settings.groups import CameraParameters
 
 RANDOM = np.random.default_rng(0)
 MILLIMETRES = (RANDOM.integers(300, 6000, (48, 64)) * (RANDOM.random((48, 64)) > 0.3)).astype("u2")

@@ -23,7 +23,7 @@ from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.io.sensors.camera_input import CameraInput
 from gtm_core.io.sensors.clouds import cloud_message, cloud_records
 from gtm_core.io.sensors.images import ImageDecoder, image_message
-from gtm_core.settings import CameraParameters
+from gtm_core.settings.groups import CameraParameters
 
 pytestmark = pytest.mark.filterwarnings("error")
 HEADER, PIXELS = messages.header(0, "camera"), np.arange(48 * 48).astype(np.uint8).reshape(48, 48)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND
 from gtm_core.geometry import exp, rotation_from_vector, transform
 from gtm_core.io import messages
 from gtm_core.io.sensors.links import links_of
 from gtm_core.io.sensors.mounts import TransformTree
+from gtm_core.pipelines.frames import SECOND
 
 POSES = {("/a" * n, "b" * n): exp(np.arange(6) / (n + 1)) for n in range(1, 10)}
 MESSAGE, UP = messages.tf_message(12_345_678_901, POSES), transform(None, (0, 0, 0.1))

@@ -11,7 +11,7 @@ from gtm_core.io import messages
 from gtm_core.io.formats.points import as_records
 from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.sensors.clouds import cloud_message, cloud_records
-from gtm_core.log import forget_warnings
+from gtm_core.runtime.log import reset_throttling
 
 COUNT, START, PERIOD = 12, 1_700_000_000 * 10**9, 50_000_000
 STAMPS = [START + index * PERIOD for index in range(COUNT)]
@@ -79,7 +79,7 @@ def test_names_that_are_stamps(tmp_path, name):
     ],
 )
 def test_the_bags_times_stand_in_for_bad_stamps(tmp_path, caplog, spoil):
-    forget_warnings()
+    reset_throttling()
     cloud = cloud_message(messages.header(0, "lidar"), as_records(np.ones((1, 3))))
     entries = [
         ("/points", time, replace(cloud, header=messages.header(spoil(index, time), "lidar")))

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND, Frame
 from gtm_core.geometry import exp, rotation_from_vector, transform
 from gtm_core.io import messages
 from gtm_core.io.sensors.inputs import ScanInput
 from gtm_core.pipelines.dead_reckoning import Travel
-from gtm_core.settings import MountParameters
+from gtm_core.pipelines.frames import SECOND, Frame
+from gtm_core.settings.groups import MountParameters
 
 TWIST = np.array([0.5, 0.1, 0, 0, 0, 0.4])
 ASKEW = transform(rotation_from_vector((2.0, 0.3, -1.0)), (0.2, -0.1, 0.3))

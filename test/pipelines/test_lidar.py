@@ -9,9 +9,9 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND, Frame, Reading, Scan
 from gtm_core.geometry import apply, exp, inverse, log, transform
 from gtm_core.io.formats.clouds import read_points
+from gtm_core.pipelines.frames import SECOND, Frame, Reading, Scan
 from gtm_core.pipelines.lidar.odometry import ScanOdometry
 from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.lidar.surface import NORMAL, THICKNESS, Surface
@@ -19,7 +19,7 @@ from gtm_core.pipelines.lidar.voxels import downsample
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene.room import Room
 from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
-from gtm_core.settings import LidarParameters, RegistrationParameters
+from gtm_core.settings.groups import LidarParameters, RegistrationParameters
 
 POSES = drive(70) @ T_BASE_LIDAR
 DEFAULTS = RegistrationParameters()

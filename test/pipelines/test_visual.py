@@ -5,13 +5,13 @@ import pytest
 from blinding import blind_images, with_wheels
 from helpers import assert_close, degrees_between, metres_between, relative
 
-from gtm_core.frames import SECOND, CameraFrame, Reading
 from gtm_core.geometry import exp, inverse, rotation_from_vector, transform
 from gtm_core.io.sensors.images import as_grey
+from gtm_core.pipelines.frames import SECOND, CameraFrame, Reading
 from gtm_core.pipelines.pipeline import State
 from gtm_core.pipelines.visual.odometry import VisualOdometry
 from gtm_core.scene.street import BASELINE, CAMERA, T_BASE_CAMERA, Street, drive
-from gtm_core.settings import VisualParameters
+from gtm_core.settings.groups import VisualParameters
 
 
 def film(poses, mount=T_BASE_CAMERA, stereo=False):

@@ -15,7 +15,7 @@ from gtm_core.io import messages
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene.street import CAMERA, T_BASE_CAMERA
-from gtm_core.settings import GROUPS, VisualParameters
+from gtm_core.settings.groups import GROUPS, VisualParameters
 
 
 @pytest.mark.parametrize("mode", [slow("mono"), "auto"])

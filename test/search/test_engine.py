@@ -116,7 +116,7 @@ def test_a_second_process_compiles_the_search(tmp_path):
         import numpy as np
         from gtm_core.estimators import compiling, gauss_newton
         from gtm_core.search.certified import advance
-        with compiling.search_compiled_meanwhile():
+        with compiling.compile_search_in_background():
             gauss_newton.inverted(np.eye(2))
         compiling.search_planar(np.eye(4), 0.1, "certified", compiling.Limits(nodes=1))
         print(len(advance.stats.cache_hits), len(advance.stats.cache_misses))"""

@@ -18,7 +18,7 @@ from gtm_core.io.formats.bare_clouds import bare_points
 from gtm_core.io.formats.points import as_records, points_and_times
 from gtm_core.io.formats.text import open_text
 from gtm_core.io.formats.text_clouds import read_text_cloud
-from gtm_core.jit import jit
+from gtm_core.runtime.jit import jit
 
 _TEXT_SUFFIXES = {".xyz", ".csv", ".txt", ".pts", ".asc", ".tsv"}
 CLOUD_SUFFIXES = {".ply", ".pcd", ".bin", ".las", ".laz", ".npy", *_TEXT_SUFFIXES}

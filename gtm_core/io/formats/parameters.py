@@ -7,8 +7,8 @@ from typing import Any
 
 from gtm_core.io.files import reading
 from gtm_core.io.formats.text import read_yaml
-from gtm_core.parameters import definitions_of, reject_unknown
-from gtm_core.settings import GROUPS
+from gtm_core.settings.definition import definitions_of, reject_unknown
+from gtm_core.settings.groups import GROUPS
 
 
 def read_parameters(path: Path, node: str) -> dict[str, Any]:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND
 from gtm_core.geometry import Array
+from gtm_core.pipelines.frames import SECOND
 
 TIME_FIELDS = ("t", "time", "timestamp", "time_stamp", "offset_time")
 _FARTHEST = 1e9

@@ -8,7 +8,7 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
 from gtm_core.io.formats.tables import Column, read_table
-from gtm_core.log import warn_throttled
+from gtm_core.runtime.log import warn_throttled
 
 METRES = {"": 1.0, "m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "ft": 0.3048, "in": 0.0254}
 _AXES = "x|e|east(ing)?", "y|n|north(ing)?", "z|h|up?|elev(ation)?|height|alt(itude)?"

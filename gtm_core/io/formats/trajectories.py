@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND
 from gtm_core.geometry import (
     Array,
     quaternion_from_rotation,
@@ -16,6 +15,7 @@ from gtm_core.geometry import (
 from gtm_core.io.files import reading
 from gtm_core.io.formats.pose_columns import pose_fields
 from gtm_core.io.formats.tables import read_table
+from gtm_core.pipelines.frames import SECOND
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from gtm_core.io.recordings.bag_storage import (
 )
 from gtm_core.io.recordings.restamping import SAMPLE, Restamper
 from gtm_core.io.recordings.source import Record, Source, Topic
-from gtm_core.log import logger
+from gtm_core.runtime.log import logger
 
 _READERS: dict[str, Callable[[Path], BagFile]] = {
     ".mcap": McapFile,

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from gtm_core.errors import InputError
-from gtm_core.frames import ColourFrame
 from gtm_core.io.recordings import replay
 from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.recordings.topics import Roles, camera_roles
 from gtm_core.io.recordings.video import frame_count, video_images
 from gtm_core.io.sensors.colour_input import ColourInput
 from gtm_core.io.sensors.lens import Lens
-from gtm_core.log import warn_throttled
-from gtm_core.settings import LensParameters
+from gtm_core.pipelines.frames import ColourFrame
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import LensParameters
 
 
 def source_frames(

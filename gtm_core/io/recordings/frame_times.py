@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND
 from gtm_core.geometry import Array
 from gtm_core.io.files import stamps_in_names
 from gtm_core.io.formats.tables import Table, read_table
 from gtm_core.io.formats.time_columns import counts_rows, is_time, stated_unit
-from gtm_core.log import logger, tell_once, warn_throttled
+from gtm_core.pipelines.frames import SECOND
+from gtm_core.runtime.log import log_once, logger, warn_throttled
 
 DEFAULT_PERIOD = SECOND // 10
 _RISING = 0.7  # the share of its steps in which a column of times must rise
@@ -81,7 +81,7 @@ def stamps_for(files: list[Path], times: list[int] | None) -> list[int]:
         if named := stamps_in_names(files):
             return named
         if files:
-            tell_once("no times.txt, and no stamps in the names, so the frames are taken as 10 Hz")
+            log_once("no times.txt, and no stamps in the names, so the frames are taken as 10 Hz")
         return [index * DEFAULT_PERIOD for index in range(len(files))]
     numbers = [int(file.stem) for file in files if file.stem.isdecimal()]
     if len(times) != len(files) == len(numbers) and max(numbers, default=0) < len(times):

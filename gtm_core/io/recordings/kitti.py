@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import R_BASE_OPTICAL, SECOND
 from gtm_core.geometry import Array, inverse, orthonormalised, rotation_from_vector, transform
 from gtm_core.io.files import IMAGE_SUFFIXES, files_in
 from gtm_core.io.formats.calibration_files import read_calibration
@@ -20,7 +19,8 @@ from gtm_core.io.recordings.folders import (
     scan_track,
 )
 from gtm_core.io.recordings.frame_times import read_times, stamps_for
-from gtm_core.log import logger
+from gtm_core.pipelines.frames import R_BASE_OPTICAL, SECOND
+from gtm_core.runtime.log import logger
 
 CAMERA_HEIGHT = 1.65  # as KITTI's drawing of its car gives it
 _EARTH_RADIUS = 6378137.0

@@ -11,7 +11,7 @@ from gtm_core.io.formats.calibration_files import read_calibration, read_rig
 from gtm_core.io.formats.clouds import CLOUD_SUFFIXES
 from gtm_core.io.recordings.folders import Folder, Track, camera_tracks, scan_track
 from gtm_core.io.recordings.frame_times import read_times, stamps_for
-from gtm_core.log import logger
+from gtm_core.runtime.log import logger
 
 _CALIBRATIONS = (
     "camera.yaml",

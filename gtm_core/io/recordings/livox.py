@@ -5,9 +5,9 @@ import struct
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND
 from gtm_core.io import messages
 from gtm_core.io.sensors.clouds import cloud_message
+from gtm_core.pipelines.frames import SECOND
 
 _POINT = np.dtype([("offset_time", "<u4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4")])
 

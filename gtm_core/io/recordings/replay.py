@@ -9,7 +9,7 @@ from gtm_core.io.recordings.source import Source
 from gtm_core.io.recordings.topics import Roles
 from gtm_core.io.sensors.inputs import TF_ROLES, Capture, SensorInput
 from gtm_core.io.sensors.links import links_of
-from gtm_core.log import warn_throttled
+from gtm_core.runtime.log import warn_throttled
 
 _LOOK_AHEAD = {"/tf_static": 100, "/tf": 100, "camera_info": 1, "right/camera_info": 1}
 

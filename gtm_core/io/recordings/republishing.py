@@ -8,7 +8,7 @@ from gtm_core.io import messages
 from gtm_core.io.recordings.source import Record, Source
 from gtm_core.io.recordings.topics import Roles
 from gtm_core.io.sensors.mounts import WORLD_FRAMES
-from gtm_core.log import warn_throttled
+from gtm_core.runtime.log import warn_throttled
 
 
 def known_topics(source: Source) -> Roles:

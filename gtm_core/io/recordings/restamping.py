@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtm_core.frames import SECOND
 from gtm_core.io.recordings.source import Record
-from gtm_core.log import tell_once, warn_throttled
+from gtm_core.pipelines.frames import SECOND
+from gtm_core.runtime.log import log_once, warn_throttled
 
 SAMPLE = 8  # messages from which a topic is judged
 _STRAY = SECOND // 2
@@ -42,7 +42,7 @@ class Restamper:
         stamp = mended = _stamp_in(data)
         if stamp is not None and self._useless:
             notice = "the stamps of %s stand still, so the bag's own times are used"
-            tell_once(notice, record.topic, level=logging.WARNING)
+            log_once(notice, record.topic, level=logging.WARNING)
             mended = record.time
         elif stamp is not None and self._lag is not None:
             expected = record.time - self._lag

@@ -14,8 +14,8 @@ from gtm_core.io.sensors.camera_info import calibration_from_message
 from gtm_core.io.sensors.depth import holds_depth
 from gtm_core.io.sensors.links import links_of
 from gtm_core.io.sensors.mounts import TransformTree, stereo_offset
-from gtm_core.log import logger
-from gtm_core.settings import ROLES, topic_option
+from gtm_core.runtime.log import logger
+from gtm_core.settings.groups import ROLES, topic_option
 
 Roles = dict[str, str]  # the node's name for a topic -> the source's
 _IMAGES = (messages.IMAGE, messages.COMPRESSED_IMAGE)

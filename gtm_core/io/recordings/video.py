@@ -8,7 +8,6 @@ from pathlib import Path
 import cv2
 
 from gtm_core.errors import MAX_PIXELS, InputError, check_size
-from gtm_core.frames import SECOND
 from gtm_core.geometry import Array
 from gtm_core.io import messages
 from gtm_core.io.files import reading
@@ -18,7 +17,8 @@ from gtm_core.io.recordings.layouts import calibration_file_in
 from gtm_core.io.recordings.source import Record, Source, Topic
 from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.io.sensors.images import image_message
-from gtm_core.log import logger
+from gtm_core.pipelines.frames import SECOND
+from gtm_core.runtime.log import logger
 
 _SHORTFALL = 0.9  # a container only estimates its number of frames
 

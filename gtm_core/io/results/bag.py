@@ -18,7 +18,7 @@ from gtm_core.io import messages
 from gtm_core.io.files import reading
 from gtm_core.io.recordings.republishing import known_topics, loaded, mounts_only
 from gtm_core.io.recordings.source import Source
-from gtm_core.log import logger, progress
+from gtm_core.runtime.log import logger, progress
 
 _FOREVER = QosTime(0, 0)
 _LATCHED = Qos(

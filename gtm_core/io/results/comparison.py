@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from gtm_core.errors import InputError, NoResultError
-from gtm_core.evaluation import drift, turn_between_frames
 from gtm_core.geometry import (
     Array,
     exp,
@@ -18,7 +17,8 @@ from gtm_core.geometry import (
     transform,
 )
 from gtm_core.io.formats.trajectories import Trajectory, read_trajectory
-from gtm_core.log import logger
+from gtm_core.io.results.metrics import drift, rotation_between_frames
+from gtm_core.runtime.log import logger
 
 _NEAR, _LONGEST_HOLE = 0.02, 2.5  # seconds; and periods of the truth
 _BETTER, _ODD_TURN = 0.5, math.radians(3)  # of the drift; and of frames that count as different
@@ -105,7 +105,7 @@ def misreading(estimate: Array, truth: Array, lengths: Sequence[float]) -> str:
     stride = len(truth) // 500 + 1
     estimate, truth = estimate[::stride], truth[::stride]
     turn, quaternions = (
-        turn_between_frames(estimate, truth),
+        rotation_between_frames(estimate, truth),
         map(quaternion_from_rotation, truth[:, :3, :3]),
     )
     reordered = truth.copy()

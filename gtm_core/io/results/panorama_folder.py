@@ -8,7 +8,7 @@ from gtm_core.io.files import replacing
 from gtm_core.io.formats.images import write_image
 from gtm_core.pipelines.panorama.adjustment import Layout, levelled
 from gtm_core.pipelines.panorama.compositing import composite
-from gtm_core.settings import StitchParameters
+from gtm_core.settings.groups import StitchParameters
 
 PANORAMA, CAMERAS = "panorama.png", "cameras.json"
 

@@ -8,7 +8,6 @@ import cv2
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import CameraFrame
 from gtm_core.geometry import Array, rotation_angle, transform
 from gtm_core.io.formats.calibration import Calibration, check_baseline, rectified_pair
 from gtm_core.io.formats.calibration_files import read_rig
@@ -20,8 +19,9 @@ from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.io.sensors.mounts import as_optical, camera_mount, stereo_offset
 from gtm_core.io.sensors.partners import WAITING, Partners
 from gtm_core.io.sensors.rectification import Rectifier, is_rectified, rectifier
-from gtm_core.log import logger
-from gtm_core.settings import CameraParameters
+from gtm_core.pipelines.frames import CameraFrame
+from gtm_core.runtime.log import logger
+from gtm_core.settings.groups import CameraParameters
 
 _PARTNERS = {"stereo": "right/image", "depth": "depth"}
 _SAME_PLACE, _SAME_WAY = 0.003, 0.003  # metres and radians between frames that count as one

@@ -1,7 +1,6 @@
 """The images of a panorama, with a calibration only if there is one."""
 
 from gtm_core.errors import InputError
-from gtm_core.frames import ColourFrame
 from gtm_core.io.formats.calibration import Calibration
 from gtm_core.io.formats.trajectories import seconds_text
 from gtm_core.io.messages import Message
@@ -9,7 +8,8 @@ from gtm_core.io.sensors.camera_info import calibration_from_message
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.io.sensors.lens import Lens
-from gtm_core.settings import LensParameters, MountParameters
+from gtm_core.pipelines.frames import ColourFrame
+from gtm_core.settings.groups import LensParameters, MountParameters
 
 
 class ColourInput(SensorInput[ColourFrame]):

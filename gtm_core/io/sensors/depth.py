@@ -9,7 +9,7 @@ from gtm_core.geometry import Array
 from gtm_core.io.formats.images import decode_file
 from gtm_core.io.messages import Message
 from gtm_core.io.sensors.images import raw_pixels
-from gtm_core.jit import jit
+from gtm_core.runtime.jit import jit
 
 _TYPES = {"16uc1": "u2", "mono16": "u2", "32fc1": "f4"}
 _HEADER = struct.Struct("<4x2f")  # compressedDepth: how inverse depths were quantised

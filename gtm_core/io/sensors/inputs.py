@@ -12,7 +12,6 @@ from typing import Generic, TypeVar, cast
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND, Frame, Reading, Scan
 from gtm_core.geometry import Array
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.messages import Message, frame_name, stamp_of
@@ -22,8 +21,9 @@ from gtm_core.io.sensors.links import Link, links_of
 from gtm_core.io.sensors.mounts import WORLD_FRAMES, TransformTree, parse_mount
 from gtm_core.io.sensors.silence import Silence
 from gtm_core.io.sensors.wheels_and_gyro import GyroHistory, WheelHistory
-from gtm_core.log import warn_throttled
-from gtm_core.settings import MountParameters
+from gtm_core.pipelines.frames import SECOND, Frame, Reading, Scan
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import MountParameters
 
 FrameType = TypeVar("FrameType", bound=Frame)
 TF_ROLES = ("/tf", "/tf_static")

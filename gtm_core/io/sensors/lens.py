@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from gtm_core.frames import ColourFrame
 from gtm_core.geometry import Array
 from gtm_core.io.formats.calibration import Calibration
 from gtm_core.io.formats.calibration_files import read_calibration
 from gtm_core.io.sensors.rectification import is_rectified, rectifier
-from gtm_core.settings import LensParameters
+from gtm_core.pipelines.frames import ColourFrame
+from gtm_core.settings.groups import LensParameters
 
 
 class Lens:

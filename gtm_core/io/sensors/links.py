@@ -4,9 +4,9 @@ import struct
 from typing import NamedTuple
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND
 from gtm_core.geometry import Array
 from gtm_core.io.messages import Message, checked_transform, frame_name, stamp_of
+from gtm_core.pipelines.frames import SECOND
 
 _PREAMBLE = 4  # bytes of CDR that name the encoding
 

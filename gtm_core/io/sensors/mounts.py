@@ -7,7 +7,6 @@ import re
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import R_BASE_OPTICAL, SECOND
 from gtm_core.geometry import (
     Array,
     inverse,
@@ -16,8 +15,9 @@ from gtm_core.geometry import (
     transform,
 )
 from gtm_core.io.sensors.links import Link
-from gtm_core.log import tell_once
-from gtm_core.settings import CameraParameters
+from gtm_core.pipelines.frames import R_BASE_OPTICAL, SECOND
+from gtm_core.runtime.log import log_once
+from gtm_core.settings.groups import CameraParameters
 
 WORLD_FRAMES = frozenset({"world", "map", "odom", "earth"})
 _MOST_FRAMES = 10_000
@@ -103,7 +103,7 @@ def as_optical(mount: Array, origin: str) -> Array:
     _, y_rise, z_rise = mount[2, :3]
     if z_rise > _BODY_UP and abs(y_rise) < _BODY_LEVEL:
         notice = "%s is not optical (z forward, y down); taking it as the camera's body, x forward"
-        tell_once(notice, origin, level=logging.WARNING)
+        log_once(notice, origin, level=logging.WARNING)
         return mount @ transform(R_BASE_OPTICAL)
     if z_rise > _SKYWARD:
         raise InputError(f"by {origin} the camera looks at the sky; z must be forward, and y down")

@@ -2,8 +2,8 @@
 
 from collections import deque
 
-from gtm_core.frames import SECOND
 from gtm_core.io.messages import Message, stamp_of
+from gtm_core.pipelines.frames import SECOND
 
 WAITING = 8  # images kept while their other parts are on the way
 _SILENCE = SECOND // 2

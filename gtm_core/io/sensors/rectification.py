@@ -7,10 +7,10 @@ import cv2
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array
 from gtm_core.io.formats.calibration import Calibration
-from gtm_core.log import warn_throttled
+from gtm_core.pipelines.frames import Pinhole
+from gtm_core.runtime.log import warn_throttled
 
 _LARGEST_SIDE = 32766  # of cv2.remap
 _SHORTEST_FOCAL, _OFF_CENTRE = 0.05, 0.2  # of the image's width

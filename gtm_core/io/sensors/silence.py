@@ -3,7 +3,7 @@
 import statistics
 from collections import deque
 
-from gtm_core.frames import SECOND
+from gtm_core.pipelines.frames import SECOND
 
 _PERIODS, _SHORTEST, _AT_FIRST = 2.5, SECOND // 4, 3 * SECOND // 2  # that count as silence
 _PACE = SECOND // 25

@@ -8,11 +8,11 @@ from collections import deque
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND, Reading
 from gtm_core.geometry import Array, exp, inverse, log, rotation_from_vector, transform
 from gtm_core.io.messages import Message, frame_name, stamp_of, to_transform
-from gtm_core.log import warn_throttled
+from gtm_core.pipelines.frames import SECOND, Reading
 from gtm_core.pipelines.vehicle import is_possible
+from gtm_core.runtime.log import warn_throttled
 
 _REACH = SECOND // 4  # how far a pose is extrapolated, and the longest gap in a gyro's rates
 _BURST = SECOND // 100  # messages nearer than this give no usable speed to extrapolate with

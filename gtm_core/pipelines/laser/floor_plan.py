@@ -13,7 +13,7 @@ from gtm_core.pipelines.finding import ELSEWHERE, RIVALLED, TOO_LITTLE, UNPROVEN
 from gtm_core.pipelines.laser.outline import CELL, Outline
 from gtm_core.pipelines.laser.placing import THINNED, THRESHOLD, place, thinned
 from gtm_core.pipelines.lidar.icp import Alignment
-from gtm_core.settings import RegistrationParameters
+from gtm_core.settings.groups import RegistrationParameters
 
 WALLS, FLOOR = 0, 1  # the layers of the field
 MOST_CELLS = 64_000_000

@@ -14,7 +14,7 @@ from gtm_core.pipelines.lidar.icp import Alignment
 from gtm_core.pipelines.lidar.outlook import Located, Outlook
 from gtm_core.pipelines.lidar.voxels import downsample, first_in_voxel
 from gtm_core.search.engine import Limits, search
-from gtm_core.settings import LidarParameters
+from gtm_core.settings.groups import LidarParameters
 
 _KEYFRAMES, _SPACING = 60, 0.5  # and the metres by which a typical point moves between them
 _LEAST_FITTING, _WELL, _FAMILIAR = 0.4, 0.6, 0.75  # shares of a scan that lie on the map's lines

@@ -7,9 +7,9 @@ import numpy as np
 
 from gtm_core.estimators.distance_field import DistanceField
 from gtm_core.geometry import Array, planar_pose, planar_transform
-from gtm_core.jit import jit
 from gtm_core.pipelines.lidar.icp import Alignment
 from gtm_core.pipelines.lidar.voxels import Grid, build_grid, within
+from gtm_core.runtime.jit import jit
 
 FEWEST_BEAMS = 20
 CELL = 0.05  # metres

@@ -13,7 +13,7 @@ from gtm_core.pipelines.lidar.refining import ICP_POINTS, fine_voxel, refined
 from gtm_core.pipelines.lidar.registration import check_points, shared_voxel
 from gtm_core.pipelines.lidar.searching import Z_UP, searched
 from gtm_core.pipelines.lidar.voxels import at_most, downsample
-from gtm_core.settings import RegistrationParameters
+from gtm_core.settings.groups import RegistrationParameters
 
 _STEP = 1.25  # between the voxels that are used, so that most scans find the map prepared
 _EFFORT, _EFFORT_IF_RIVALLED = 0.5, 0.1  # a robot that drives on soon tells two places apart

@@ -11,7 +11,7 @@ from gtm_core.pipelines.lidar.local_map import LocalMap
 from gtm_core.pipelines.lidar.outlook import Located, Outlook
 from gtm_core.pipelines.lidar.searching import ways_to_search
 from gtm_core.pipelines.lidar.voxels import at_most, choose_voxel, downsample
-from gtm_core.settings import LidarParameters
+from gtm_core.settings.groups import LidarParameters
 
 _VOXELS, _KEYPOINTS, _ICP_POINTS = 2500, 900, 4000
 _BOXES = 50_000

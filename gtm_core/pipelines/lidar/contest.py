@@ -10,7 +10,7 @@ from gtm_core.estimators.alignment import squared_errors
 from gtm_core.estimators.candidate import Candidate
 from gtm_core.estimators.level import MARGIN, level_candidates
 from gtm_core.estimators.rigid import rigid_candidates
-from gtm_core.geometry import Array, apply, inverse, levelling, transform
+from gtm_core.geometry import Array, apply, gravity_alignment, inverse, transform
 from gtm_core.pipelines.lidar import descriptors
 from gtm_core.pipelines.lidar.cloud import Cloud
 from gtm_core.pipelines.lidar.evidence import agreement, consistency, shared_normal
@@ -19,7 +19,7 @@ from gtm_core.pipelines.lidar.surface import Surface
 from gtm_core.pipelines.lidar.voxels import at_most
 from gtm_core.search.engine import Certificate, Limits
 from gtm_core.search.methods import Method
-from gtm_core.settings import RegistrationParameters
+from gtm_core.settings.groups import RegistrationParameters
 
 Counts = tuple[int, int, Certificate | None]  # matches, inliers, and what the search proved
 Levels = tuple[Array, Array]  # the turns that put z up in the source, and in the target
@@ -128,7 +128,7 @@ class Contest:
 
     def levels_by(self, pose: Array) -> Levels:
         """Even a wrong pose has mostly laid the largest plane on its counterpart."""
-        level = levelling(shared_normal(*self._surfaces, pose))
+        level = gravity_alignment(shared_normal(*self._surfaces, pose))
         return level @ transform(pose[:3, :3]), level
 
     def _matched(self, source: Cloud, target: Cloud) -> _Matches:

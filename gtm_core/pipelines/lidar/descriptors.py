@@ -11,10 +11,10 @@ import numpy as np
 
 from gtm_core.errors import optional
 from gtm_core.geometry import Array
-from gtm_core.halves import in_halves, meanwhile
-from gtm_core.jit import fast_jit
 from gtm_core.pipelines.lidar.surface import NORMAL, THICKNESS, Surface
 from gtm_core.pipelines.lidar.voxels import Grid, build_grid, within
+from gtm_core.runtime.jit import fast_jit
+from gtm_core.runtime.parallel import in_background, parallel_for
 
 _RADIUS = 7.0  # voxels
 _SHELLS, _BINS = 4, 5
@@ -40,7 +40,7 @@ def describe(surface: Surface, count: int) -> Features:
     normals = np.ascontiguousarray(normals[order])
     described = np.arange(0, len(points), len(points) // _MOST_DESCRIBED + 1)
     bins, variety = np.zeros((len(described), _SHELLS, 3, _BINS + 1), np.float32), 0.0 * described
-    in_halves(
+    parallel_for(
         lambda part: _histograms(grid, normals, described[part], radius, bins[part], variety[part]),
         len(described),
     )
@@ -98,7 +98,7 @@ def match(source: Features, target: Features, best: int = 1) -> tuple[Array, Arr
     if not count / _UNEQUAL <= len(source.points) <= _UNEQUAL * count:
         best = max(best, _PARTNERS)
     is_small = count <= _UNEQUAL * len(source.points)
-    backwards = meanwhile(_nearest, target, source, best) if is_small else None
+    backwards = in_background(_nearest, target, source, best) if is_small else None
     if len(source.points) <= _UNEQUAL * count:
         own, other = _nearest(source, target, best)
         codes = own * count + other

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtm_core.frames import Frame, Scan
 from gtm_core.geometry import Array, adjoint, exp, inverse, log
 from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.factors import Calibration
+from gtm_core.pipelines.frames import Frame, Scan
 from gtm_core.pipelines.unseen import blind_sensor_step
 from gtm_core.pipelines.vehicle import coasting_spread
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtm_core.geometry import Array, adjoint, apply, exp, skew, transform
-from gtm_core.jit import jit
 from gtm_core.pipelines.lidar.surface import THICKNESS, Surface
+from gtm_core.runtime.jit import jit
 
 _NOISE, _ON_SURFACE = 0.03, 0.35  # voxels
 _OPTIMISM = 1.3  # neighbouring points err alike, so the fit overrates itself by this factor

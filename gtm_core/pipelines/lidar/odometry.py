@@ -3,10 +3,9 @@
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import Array
-from gtm_core.log import warn_throttled
 from gtm_core.pipelines.dead_reckoning import Travel
+from gtm_core.pipelines.frames import SECOND, Scan
 from gtm_core.pipelines.laser.matcher import FlatMatcher
 from gtm_core.pipelines.laser.outline import is_flat
 from gtm_core.pipelines.lidar.cloud_matcher import CloudMatcher
@@ -17,7 +16,8 @@ from gtm_core.pipelines.lidar.trail import Trail
 from gtm_core.pipelines.lidar.voxels import at_most
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
-from gtm_core.settings import LidarParameters
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import LidarParameters
 
 _UPRIGHT = 0.96  # the cosine of a laser's tilt
 _PATIENCE = 3  # lost scans before another place is believed

@@ -16,7 +16,7 @@ from gtm_core.pipelines.lidar.icp import Alignment
 from gtm_core.pipelines.lidar.refining import refined
 from gtm_core.pipelines.lidar.searching import searched
 from gtm_core.search.engine import Certificate
-from gtm_core.settings import RegistrationParameters
+from gtm_core.settings.groups import RegistrationParameters
 
 FEWEST_POINTS = 100
 _SAME = 0.8  # the overlap from which two clouds are of one shape, wherever it slides to

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtm_core.estimators.compiling import search_compiled_meanwhile
+from gtm_core.estimators.compiling import compile_search_in_background
 from gtm_core.estimators.field_problem import field_problem, field_residuals
 from gtm_core.estimators.length_agreement import agreeing_matches
-from gtm_core.frames import Scan
 from gtm_core.geometry import Array
+from gtm_core.pipelines.frames import Scan
 from gtm_core.pipelines.laser.outline import CELL, Outline
 from gtm_core.pipelines.lidar.cloud import Cloud
 from gtm_core.pipelines.lidar.icp import align
@@ -16,7 +16,7 @@ from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.lidar.sweep import Sweep
 from gtm_core.search.engine import Limits, search
 from gtm_core.search.problem import EnclosedProblem
-from gtm_core.settings import RegistrationParameters
+from gtm_core.settings.groups import RegistrationParameters
 
 _VOXEL = 0.6
 
@@ -25,7 +25,7 @@ def warm_up(parameters: RegistrationParameters, scans: bool = False) -> None:
     """For a registration; with `scans`, for the odometry of both kinds of scanner too."""
     room = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
     room *= (4, 3, 2) / np.abs(room).max(axis=1, keepdims=True)
-    with search_compiled_meanwhile():
+    with compile_search_in_background():
         cloud = Cloud(room, _VOXEL)
         keypoints = cloud.features("histograms").points
         agreeing_matches(keypoints, keypoints, _VOXEL, 10)

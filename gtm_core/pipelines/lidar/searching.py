@@ -4,7 +4,7 @@ import numpy as np
 
 from gtm_core.pipelines.lidar.cloud import Pyramid
 from gtm_core.pipelines.lidar.contest import Contest, Levels, Verdict
-from gtm_core.settings import RegistrationParameters
+from gtm_core.settings.groups import RegistrationParameters
 
 Z_UP: Levels = np.eye(4), np.eye(4)
 _BOXES = 250_000

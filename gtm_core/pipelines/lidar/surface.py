@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.halves import in_halves
-from gtm_core.jit import jit
 from gtm_core.pipelines.lidar.voxels import Grid, build_grid, within
+from gtm_core.runtime.jit import jit
+from gtm_core.runtime.parallel import parallel_for
 
 NORMAL, THICKNESS = slice(0, 3), 3  # columns of a plane; the thickness is a variance
 NO_PLANE, _UNFITTED = -1.0, -2.0
@@ -27,7 +27,7 @@ class Surface:
     def nearest(self, queries: Array, radius: float) -> Array:
         """Each query's nearest point, or -1 if none is that near."""
         result, radii = np.full(len(queries), -1), (min(radius, 0.8 * self.voxel), radius)
-        in_halves(
+        parallel_for(
             lambda part: _nearest(self._grid, queries[part], *radii, result[part]),
             len(queries),
             _WORTHWHILE,

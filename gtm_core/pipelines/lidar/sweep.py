@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import Array
-from gtm_core.jit import jit
+from gtm_core.pipelines.frames import SECOND, Scan
 from gtm_core.pipelines.lidar.registration import check_points
 from gtm_core.pipelines.lidar.voxels import first_in_voxel
-from gtm_core.settings import LidarParameters
+from gtm_core.runtime.jit import jit
+from gtm_core.settings.groups import LidarParameters
 
 
 def in_range(scan: Scan, parameters: LidarParameters) -> Scan:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gtm_core.frames import SECOND, Scan
 from gtm_core.geometry import (
     Array,
     apply,
@@ -14,6 +13,7 @@ from gtm_core.geometry import (
     transform,
 )
 from gtm_core.pipelines.dead_reckoning import Travel
+from gtm_core.pipelines.frames import SECOND, Scan
 from gtm_core.pipelines.lidar.contest import Levels
 from gtm_core.pipelines.lidar.guide import Guide
 from gtm_core.pipelines.lidar.outlook import Matcher, Outlook

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.jit import jit
+from gtm_core.runtime.jit import jit
 
 _MASK = (1 << 21) - 1  # per axis; cells that far apart share a key, which no search can notice
 _SAMPLE = 100_000

@@ -116,7 +116,7 @@ def adjust(layout: Layout, links: Sequence[Link], fixed_lens: bool, steps: int =
     return Layout(dict(zip(photos, rotations, strict=True)), focal, distortion, deviation)
 
 
-def levelling(layout: Layout) -> Array:
+def gravity_alignment(layout: Layout) -> Array:
     """The rotation into a frame whose y axis is down, and whose z axis is amid the photos.
 
     People pan and tilt but seldom roll, so the photos' x axes are level.
@@ -142,7 +142,7 @@ def levelling(layout: Layout) -> Array:
 
 
 def levelled(layout: Layout) -> Layout:
-    level = levelling(layout)
+    level = gravity_alignment(layout)
     return replace(
         layout, rotations={photo: level @ turn for photo, turn in layout.rotations.items()}
     )

@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from gtm_core.errors import InputError, NoResultError, check_size
-from gtm_core.frames import ColourFrame
-from gtm_core.log import logger, progress
+from gtm_core.pipelines.frames import ColourFrame
 from gtm_core.pipelines.panorama.photo import COARSE, FINE, Photo, describe_photo
-from gtm_core.settings import StitchParameters
+from gtm_core.runtime.log import logger, progress
+from gtm_core.settings.groups import StitchParameters
 
 if TYPE_CHECKING:
     from gtm_core.pipelines.panorama.adjustment import Layout

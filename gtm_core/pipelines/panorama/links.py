@@ -11,7 +11,7 @@ from gtm_core.geometry import Array
 from gtm_core.pipelines.panorama.photo import Photo, match_photos
 from gtm_core.search.engine import Limits
 from gtm_core.search.methods import Method
-from gtm_core.settings import StitchParameters
+from gtm_core.settings.groups import StitchParameters
 
 _LIMITS = Limits(seconds=None, tolerance=0.1, nodes=60_000)  # no clock: the same result every run
 _FEWEST, _SEARCHED = 8, 120

@@ -8,8 +8,8 @@ import cv2
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import ColourFrame
 from gtm_core.geometry import Array
+from gtm_core.pipelines.frames import ColourFrame
 
 COARSE, FINE = 0.11e6, 0.6e6  # pixels at which features are sought
 _THUMBNAIL = 0.03e6

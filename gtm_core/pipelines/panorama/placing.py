@@ -10,13 +10,13 @@ import numpy as np
 
 from gtm_core.estimators.rotation import fit_turn
 from gtm_core.geometry import Array
-from gtm_core.log import logger
 from gtm_core.pipelines.panorama.adjustment import Layout, adjust
 from gtm_core.pipelines.panorama.links import Link, link_photos
 from gtm_core.pipelines.panorama.photo import Photo, match_photos
+from gtm_core.runtime.log import logger
 from gtm_core.search.engine import Limits
 from gtm_core.search.methods import Method
-from gtm_core.settings import StitchParameters
+from gtm_core.settings.groups import StitchParameters
 
 _GLANCE = 250  # features of each photo that rank the pairs
 _FAILURES = 9  # after so many for both of its photos, a pair is not tried

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtm_core.frames import R_BASE_OPTICAL, ColourFrame
 from gtm_core.geometry import Array, rotation_from_vector, transform
-from gtm_core.log import warn_throttled
-from gtm_core.pipelines.panorama.adjustment import Layout, levelling
+from gtm_core.pipelines.frames import R_BASE_OPTICAL, ColourFrame
+from gtm_core.pipelines.panorama.adjustment import Layout, gravity_alignment
 from gtm_core.pipelines.panorama.links import Link, link_photos
 from gtm_core.pipelines.panorama.mosaic import Mosaic
 from gtm_core.pipelines.panorama.photo import Photo, describe_photo
 from gtm_core.pipelines.panorama.placing import further_links, settled, warm_up
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
-from gtm_core.settings import StitchParameters
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import StitchParameters
 
 _PIXELS = 0.08e6
 _SPACING = 0.3  # between keyframes, as a share of the diagonal field of view
@@ -119,7 +119,7 @@ class PanoramaTracker(Pipeline[ColourFrame]):
         spares = mosaic.spares if self._has_room(photo, len(mosaic.spares) + 1) else ()
         self.mosaic = replace(mosaic, layout=layout, links=tuple(links), spares=spares).tidied()
         self._rotation = layout.rotations[photo]
-        level = R_BASE_OPTICAL @ levelling(layout)
+        level = R_BASE_OPTICAL @ gravity_alignment(layout)
         x, y, _ = level @ layout.rotations[keyframes[0]][:, 2]
         self._level = rotation_from_vector((0, 0, -math.atan2(y, x))) @ level
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from gtm_core.estimators.gauss_newton import descent, turn
 from gtm_core.geometry import Array, inverse, transform
-from gtm_core.jit import jit
 from gtm_core.pipelines.factors import ROBUST_WIDTH, SCALE, SIZE, Calibration, Factor
 from gtm_core.pipelines.visual.sightings import INLIER, WIDTH, add_landmarks, joined
+from gtm_core.runtime.jit import jit
 
 _SETTLED = 1.0  # a round that promises less gain than this is the last
 _STRIDE = 1.0  # the most by which a round changes the logarithm of the scale

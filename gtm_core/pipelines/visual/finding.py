@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtm_core.log import warn_throttled
 from gtm_core.pipelines.visual.features import DescriptorTracker
 from gtm_core.pipelines.visual.flow import Forecast, Matches, image_shift
 from gtm_core.pipelines.visual.placement import Outlook, Placement
@@ -13,6 +12,7 @@ from gtm_core.pipelines.visual.rig import Rig
 from gtm_core.pipelines.visual.sightings import FEW
 from gtm_core.pipelines.visual.trail import Trail
 from gtm_core.pipelines.visual.view import View
+from gtm_core.runtime.log import warn_throttled
 
 _WEAK = 0.3  # of the inliers of the frame before
 # Shares of inliers. Fewer than the least agree by chance, and the clean one vouches for itself.

@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.halves import in_halves
-from gtm_core.jit import fast_jit, inlined
+from gtm_core.runtime.jit import fast_jit, inlined
+from gtm_core.runtime.parallel import parallel_for
 
 BORDER = 6
 PRECISION = 0.15  # pixels, of the sharpest corner
@@ -72,7 +72,7 @@ def flow(
         outputs = places[part], likeness[part], spread[part]
         _follow(first, second, starts[part], warps[part], window, wide, *outputs)
 
-    in_halves(follow, len(starts))
+    parallel_for(follow, len(starts))
     limits = np.subtract(second[0].shape[::-1], 2 * _PAD + 1 + BORDER)
     inside = (places > BORDER) & (places < limits)
     found = np.flatnonzero((likeness > _LIKENESS) & inside[:, 0] & inside[:, 1])

@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
-from gtm_core.frames import Pinhole
 from gtm_core.geometry import Array, median
-from gtm_core.halves import in_halves
-from gtm_core.jit import fast_jit
+from gtm_core.pipelines.frames import Pinhole
 from gtm_core.pipelines.visual.own_body import OwnBody
+from gtm_core.runtime.jit import fast_jit
+from gtm_core.runtime.parallel import parallel_for
 
 PATCH = (24, 10)  # pixels
 ENOUGH = 10  # patches
@@ -53,7 +53,7 @@ def find_slide(
     def correlate(part: slice) -> None:
         _correlations(reference, other, corners[part], width, height, *warp, ladder, scores[part])
 
-    in_halves(correlate, len(corners))
+    parallel_for(correlate, len(corners))
     inner = scores[:, 1:-1]
     peaks = (inner > np.maximum(scores[:, :-2], _MATCH)) & (inner >= scores[:, 2:])
     peaks &= inner > scores.max(axis=1, keepdims=True) - 0.05

@@ -4,13 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gtm_core.estimators.compiling import search_compiled_meanwhile
-from gtm_core.frames import SECOND, CameraFrame
+from gtm_core.estimators.compiling import compile_search_in_background
 from gtm_core.geometry import Array, inverse
-from gtm_core.halves import meanwhile
-from gtm_core.log import logger, warn_throttled
 from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.factors import WHEEL_RADIUS, Calibration
+from gtm_core.pipelines.frames import SECOND, CameraFrame
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
 from gtm_core.pipelines.vehicle import is_possible
@@ -21,7 +19,9 @@ from gtm_core.pipelines.visual.sample import sample_frames
 from gtm_core.pipelines.visual.sightings import FEW
 from gtm_core.pipelines.visual.trail import Trail
 from gtm_core.pipelines.visual.view import View
-from gtm_core.settings import VisualParameters
+from gtm_core.runtime.log import logger, warn_throttled
+from gtm_core.runtime.parallel import in_background
+from gtm_core.settings.groups import VisualParameters
 
 _LONGEST_GAP = 10 * SECOND
 _ODD_WHEELS = 0.08  # more than tyres wear
@@ -56,7 +56,7 @@ class VisualOdometry(Odometry[CameraFrame]):
         self._spare: Trail | None = None  # begun in a gap, in case the trail is lost for good
 
     def warm_up(self) -> None:
-        with search_compiled_meanwhile():
+        with compile_search_in_background():
             self._rehearse(search=False)
         self._rehearse(search=True)
 
@@ -69,7 +69,7 @@ class VisualOdometry(Odometry[CameraFrame]):
     def _track(self, frame: CameraFrame) -> tuple[Report, Step | None]:
         view = View.of(frame, self._parameters.max_width)
         if view.right is not None:
-            meanwhile(lambda: view.right_pyramid)
+            in_background(lambda: view.right_pyramid)
         self.tracks = Tracks(view.image, np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0, bool))
         if not self._has_rig or not self._rig.took(view):
             self._rig, self._has_rig = Rig(self._parameters, view), True

@@ -7,10 +7,10 @@ from typing import cast
 import numpy as np
 
 from gtm_core.estimators.planar import TwoViewFit, fit_two_views
-from gtm_core.frames import R_BASE_OPTICAL
 from gtm_core.geometry import Array, inverse, median, transform
 from gtm_core.pipelines import vehicle
 from gtm_core.pipelines.factors import undistorted
+from gtm_core.pipelines.frames import R_BASE_OPTICAL
 from gtm_core.pipelines.visual.bundle import Link, solve
 from gtm_core.pipelines.visual.flow import Matches
 from gtm_core.pipelines.visual.placement import Outlook, Placement, leverage
@@ -18,7 +18,7 @@ from gtm_core.pipelines.visual.sightings import FEW, INLIER
 from gtm_core.pipelines.visual.view import View
 from gtm_core.search.engine import Certificate, Limits
 from gtm_core.search.methods import Method
-from gtm_core.settings import VisualParameters
+from gtm_core.settings.groups import VisualParameters
 
 _LIMITS = Limits(seconds=None, nodes=30_000)  # no clock, so that every run gives the same poses
 _ROUNDS = 6

@@ -2,15 +2,15 @@
 
 import math
 
-from gtm_core.frames import R_BASE_OPTICAL
 from gtm_core.geometry import Array, transform
-from gtm_core.log import logger
+from gtm_core.pipelines.frames import R_BASE_OPTICAL
 from gtm_core.pipelines.unseen import Bias
 from gtm_core.pipelines.visual.features import DescriptorTracker, FlowTracker, Tracker
 from gtm_core.pipelines.visual.ground import Ground
 from gtm_core.pipelines.visual.own_body import OwnBody
 from gtm_core.pipelines.visual.view import View
-from gtm_core.settings import VisualParameters
+from gtm_core.runtime.log import logger
+from gtm_core.settings.groups import VisualParameters
 
 LEVEL_MOUNT = transform(R_BASE_OPTICAL)
 _CAR_HEIGHT = 1.65

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from gtm_core.frames import SECOND, CameraFrame, Pinhole
+from gtm_core.pipelines.frames import SECOND, CameraFrame, Pinhole
 
 
 def sample_frames() -> list[CameraFrame]:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.jit import fast_jit, inlined
 from gtm_core.pipelines import factors
+from gtm_core.runtime.jit import fast_jit, inlined
 
 SIGHTING = np.dtype(
     [

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gtm_core.frames import SECOND
 from gtm_core.geometry import Array, median
+from gtm_core.pipelines.frames import SECOND
 from gtm_core.pipelines.visual.flow import PRECISION, Matches
 
 _STILL = 1.6  # deviations by which features may move among themselves

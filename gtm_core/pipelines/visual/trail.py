@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from gtm_core.geometry import Array, exp, inverse, log
-from gtm_core.halves import meanwhile
 from gtm_core.pipelines import vehicle
 from gtm_core.pipelines.dead_reckoning import NO_TRAVEL, Travel, gyro_factor
 from gtm_core.pipelines.factors import SCALE, Calibration
@@ -21,6 +20,7 @@ from gtm_core.pipelines.visual.standstill import Standstill
 from gtm_core.pipelines.visual.view import View
 from gtm_core.pipelines.visual.window import Window
 from gtm_core.pipelines.visual.yardstick import Yardstick
+from gtm_core.runtime.parallel import in_background
 
 _TYPICAL_DEPTH = 10.0  # camera heights, until something is measured
 _PLAIN_TURN = 0.03  # radians, from which a step shows the lens
@@ -152,7 +152,7 @@ class Trail:
     def _extend(
         self, view: View, outlook: Outlook, placement: Placement, link: Link, tracked: Matches
     ) -> Solution:
-        rig, key, prepared = self._rig, self.key, meanwhile(view.prepare_as_keyframe)
+        rig, key, prepared = self._rig, self.key, in_background(view.prepare_as_keyframe)
         if placement.key is not key:  # none of its landmarks is in the window
             self._window = Window(self.calibration)
         least = key.least_flow(link.T_end_start)[tracked.found]

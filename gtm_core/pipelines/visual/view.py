@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 
 from gtm_core.errors import InputError
-from gtm_core.frames import CameraFrame
 from gtm_core.geometry import Array
+from gtm_core.pipelines.frames import CameraFrame
 from gtm_core.pipelines.visual.flow import Forecast, level_of, pyramid
 
 _SMALLEST_SIDE = 32

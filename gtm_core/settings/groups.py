@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from gtm_core.errors import InputError
 from gtm_core.estimators.defaults import PLANAR_THRESHOLD
-from gtm_core.parameters import Parameters, parameter
 from gtm_core.search.methods import METHODS
+from gtm_core.settings.definition import Parameters, parameter
 
 MODES = ("auto", "mono", "stereo", "depth")
 

@@ -7,8 +7,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from gtm_core.fingerprint import fingerprint
-from gtm_core.log import logger, warn_throttled
+from gtm_core.runtime.fingerprint import fingerprint
+from gtm_core.runtime.log import logger, warn_throttled
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,21 +16,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 FAST_MATH = {"reassoc", "contract", "nsz", "nnan"}
 
 
-class _Announcer(event.Listener):
+class _CompileNotice(event.Listener):
     """Explains the wait, the first time that a function of ours is not in the cache."""
 
-    said = False
+    logged = False
 
     def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("gtm_core"):
-            self.said = True
+        if not self.logged and started.data["dispatcher"].py_func.__module__.startswith("gtm_core"):
+            self.logged = True
             logger.info("compiling, which takes up to half a minute; later runs use numba's cache")
 
     def on_end(self, _: Any) -> None:
         pass
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompileNotice())
 
 
 def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:

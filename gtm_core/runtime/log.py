@@ -8,21 +8,21 @@ from typing import TypeVar
 
 logger = logging.getLogger("gtm")
 Item = TypeVar("Item")
-_PERIOD = 5.0
-_last_said: dict[str, float] = {}
+_THROTTLE_S = 5.0
+_last_logged: dict[str, float] = {}
 
 
 def warn_throttled(template: str, *values: object) -> None:
     """Warn, at most once in five seconds for each template."""
     now = time.monotonic()
-    if now - _last_said.get(template, -_PERIOD) >= _PERIOD:
-        _last_said[template] = now
+    if now - _last_logged.get(template, -_THROTTLE_S) >= _THROTTLE_S:
+        _last_logged[template] = now
         logger.warning(template, *values)
 
 
-def tell_once(template: str, *values: object, level: int = logging.INFO) -> None:
-    if template not in _last_said:
-        _last_said[template] = time.monotonic()
+def log_once(template: str, *values: object, level: int = logging.INFO) -> None:
+    if template not in _last_logged:
+        _last_logged[template] = time.monotonic()
         logger.log(level, template, *values)
 
 
@@ -32,8 +32,8 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
-def forget_warnings() -> None:
-    _last_said.clear()
+def reset_throttling() -> None:
+    _last_logged.clear()
 
 
 def progress(items: Iterable[Item], total: int | None, unit: str) -> Iterator[Item]:
@@ -43,9 +43,9 @@ def progress(items: Iterable[Item], total: int | None, unit: str) -> Iterator[It
 
         yield from tqdm(items, total=total, unit=unit, leave=False)
         return
-    said = time.monotonic()
+    logged = time.monotonic()
     for count, item in enumerate(items, 1):
         yield item
-        if time.monotonic() - said > 2 * _PERIOD:
-            said = time.monotonic()
+        if time.monotonic() - logged > 2 * _THROTTLE_S:
+            logged = time.monotonic()
             logger.info("%s %d of %s", unit, count, total or "?")

@@ -4,14 +4,14 @@ import os
 import sys
 from pathlib import Path
 
-_NAME = ".gtm_venv"
+_VENV_NAME = ".gtm_venv"
 
 
-def enter() -> None:
+def enter_venv() -> None:
     """Starts the program again in its workspace's environment, unless one is active already."""
     if sys.prefix != sys.base_prefix:
         return
     for folder in Path(sys.argv[0]).absolute().parents:
-        python = folder.with_name(_NAME) / "bin/python" if folder.name == "install" else None
+        python = folder.with_name(_VENV_NAME) / "bin/python" if folder.name == "install" else None
         if python and python.exists():
             os.execv(python, [str(python), *sys.argv])

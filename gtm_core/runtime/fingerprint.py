@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 _IMPORT = re.compile(r"^\s*from gtm_core([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 
 
 @functools.cache

@@ -22,12 +22,12 @@ class Drift:
     segments: int
 
 
-def travelled(poses: Array) -> Array:
+def path_lengths(poses: Array) -> Array:
     steps = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1)
     return np.concatenate([[0.0], np.cumsum(steps)])
 
 
-def laid_on(estimate: Array, truth: Array) -> tuple[Array, float]:
+def align_trajectory(estimate: Array, truth: Array) -> tuple[Array, float]:
     """The estimate moved as a whole to where it fits best, and its size relative to the truth."""
     ours, true = estimate[:, :3, 3], truth[:, :3, 3]
     moved = least_squares_pose(ours, true, np.ones(len(ours))) @ estimate
@@ -35,7 +35,7 @@ def laid_on(estimate: Array, truth: Array) -> tuple[Array, float]:
     return moved, float(np.sum(ours * ours) / (np.sum(ours * true) or 1))
 
 
-def turn_between_frames(estimate: Array, truth: Array) -> Array:
+def rotation_between_frames(estimate: Array, truth: Array) -> Array:
     """The transform that best turns the estimate's own axes into the truth's."""
     stride, moves = max(len(truth) // 40, 1), []
     for poses in estimate[::stride], truth[::stride]:
@@ -53,7 +53,7 @@ def drift(estimate: Array, truth: Array, lengths: Sequence[float] = ()) -> Drift
     By default these are KITTI's, starting at every tenth frame; a run too short for them gets the
     longest of 25, 10, 5, 2 and 1 m that fits.
     """
-    distance, stride = travelled(truth), 1
+    distance, stride = path_lengths(truth), 1
     if not lengths and distance[-1] > KITTI_LENGTHS[0]:
         lengths, stride = KITTI_LENGTHS, _KITTI_STRIDE
     lengths = lengths or [length for length in _SHORT_LENGTHS if length < distance[-1]][:1]

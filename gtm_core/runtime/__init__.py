@@ -1,0 +1,1 @@
+"""The services that all compiled code and all processes share."""
