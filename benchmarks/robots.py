@@ -12,8 +12,9 @@ from gtm_core.geometry import Array, inverse, rotation_angle
 from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.io.results.drawing import plot_trajectories
 from gtm_core.io.results.metrics import drift, path_lengths
-from gtm_core.pipelines.dead_reckoning import Travel
-from gtm_core.pipelines.factors import Calibration
+from gtm_core.pipelines.motion.calibration import Calibration
+from gtm_core.pipelines.motion.model import MotionModel
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.scene import indoor
 from gtm_core.scene.room import T_BASE_CAMERA
 
@@ -125,11 +126,9 @@ def _generated(run: Run) -> None:
 
 def _reckoned(recording: Recording) -> Array:
     frames, poses = recording.frames(), [np.eye(4)]
-    earlier = next(frames)
+    earlier, model = next(frames), MotionModel(np.eye(4), Calibration.unknown())
     for frame in frames:
-        step, _ = Travel.between(earlier, frame).reckoned(
-            np.eye(4), np.ones(6), Calibration.unknown()
-        )
+        step, _ = model.dead_reckon(OdometryDelta.between(earlier, frame), np.zeros(6))
         poses.append(poses[-1] @ step)
         earlier = frame
     return inverse(T_BASE_CAMERA) @ np.array(poses) @ T_BASE_CAMERA

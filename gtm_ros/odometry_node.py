@@ -12,7 +12,7 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.messages import frame_name, to_transform
 from gtm_core.io.sensors.inputs import Capture, SensorInput
-from gtm_core.pipelines.base_motion import BaseMotion, BaseState
+from gtm_core.pipelines.motion.base_motion import BaseMotion, BaseState
 from gtm_core.pipelines.odometry import Odometry as OdometryPipeline
 from gtm_core.pipelines.pipeline import Estimate, Pipeline
 from gtm_core.runtime.log import warn_throttled
@@ -36,7 +36,7 @@ class OdometryNode(PipelineNode):
                 "give that another name, as with odom:=gtm/odom"
             )
         super().adopt(sensor, pipeline)
-        self._base = BaseMotion(pipeline.level_mount)
+        self._base = BaseMotion(pipeline.default_mount)
         self._lock = threading.Lock()
         self._sensor_frame: str | None = None
         self._trail: deque[PoseStamped] = deque()

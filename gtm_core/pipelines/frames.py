@@ -60,7 +60,7 @@ class Frame:
 
 @dataclass(frozen=True, kw_only=True)
 class CameraFrame(Frame):
-    """An undistorted 8-bit grey image, with its rectified partner or its depth if it has one."""
+    """An undistorted 8-bit grey image, with a rectified right image or a depth image, if any."""
 
     image: Array
     camera: Pinhole

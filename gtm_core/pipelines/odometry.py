@@ -1,4 +1,4 @@
-"""The one place where steps become poses and twists, and where wheels stand in for a sensor."""
+"""Integrates a tracker's steps into poses and twists, and dead-reckons while it is lost."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -15,16 +15,16 @@ from gtm_core.geometry import (
     planar_pose,
     planar_transform,
 )
-from gtm_core.pipelines.dead_reckoning import Travel
-from gtm_core.pipelines.factors import Calibration
 from gtm_core.pipelines.frames import Frame
+from gtm_core.pipelines.motion.calibration import Calibration
+from gtm_core.pipelines.motion.model import MotionModel
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.pipelines.pipeline import Estimate, FrameType, Motion, Pipeline, Report, State
-from gtm_core.pipelines.unseen import blind_sensor_step
 
 # No step is trusted beyond 0.1 mm and 0.001 degrees: a filter takes zero for certainty.
-_FLOOR = np.diag([1e-4] * 3 + [2e-5] * 3) ** 2
-_UNKNOWN_TWIST = np.diag([100.0] * 3 + [1.0] * 3)
-_ROUNDING = 1e-7  # seconds
+_MIN_COVARIANCE = np.diag([1e-4] * 3 + [2e-5] * 3) ** 2
+_UNKNOWN_TWIST_COVARIANCE = np.diag([100.0] * 3 + [1.0] * 3)
+_ROUNDING_S = 1e-7
 
 
 @dataclass(frozen=True)
@@ -45,66 +45,76 @@ class Odometry(Pipeline[FrameType]):
 
     def restart(self) -> None:
         super().restart()
-        self._posed: Frame | None = None  # the frame that the pose is of
+        self._pose_frame: Frame | None = None  # the frame that the pose is of
         self._previous: Frame | None = None
         self._twist = np.zeros(6)
 
     @property
     def mount(self) -> Array:
-        return self.level_mount if self.T_base_sensor is None else self.T_base_sensor
+        return self.default_mount if self.T_base_sensor is None else self.T_base_sensor
+
+    @property
+    def motion_model(self) -> MotionModel:
+        return MotionModel(self.mount, self.calibration)
 
     @abstractmethod
     def _track(self, frame: FrameType) -> tuple[Report, Step | None]: ...
 
     def skip(self, frame: Frame) -> Estimate:
         """With wheels the pose moves on all the same, and the state is LOST."""
-        if self._posed is None or frame.wheels is None or frame.stamp <= self._posed.stamp:
+        start = self._pose_frame
+        if start is None or frame.wheels is None or frame.stamp <= start.stamp:
             return super().skip(frame)
-        return self._move(frame, Report(State.LOST), self._blind(self._posed, frame, self._twist))
+        step = self._dead_reckon(start, frame, self._twist)
+        return self._integrate(frame, Report(State.LOST), step)
 
     def _estimate(self, frame: FrameType) -> Estimate:
         self.T_base_sensor = frame.T_base_sensor
         report, step = self._track(frame)
-        now = frame.readings
+        start, now = self._pose_frame, frame.readings
         previous, self._previous = self._previous, now
-        if self._posed is None and (report.state != State.LOST or now.wheels):
-            self._posed = now
-            return Estimate(self.pose, report, Motion(np.zeros(6), _UNKNOWN_TWIST, _FLOOR))
-        if self._posed is None or report.state == State.LOST:
+        if start is None and (report.state != State.LOST or now.wheels):
+            self._pose_frame = now
+            motion = Motion(np.zeros(6), _UNKNOWN_TWIST_COVARIANCE, _MIN_COVARIANCE)
+            return Estimate(self.pose, report, motion)
+        if start is None or report.state == State.LOST:
             return replace(self.skip(now), report=report)
 
-        since = Travel.between(self._posed, now)
-        if since.seconds <= 0:  # the wheels have already carried the pose past this frame
+        delta = OdometryDelta.between(start, now)
+        if delta.seconds <= 0:  # the wheels have already carried the pose past this frame
             return Estimate(self.pose, report)
-        if step and abs(step.seconds - since.seconds) < _ROUNDING:
-            return self._move(now, report, step)
-        if step and previous and step.seconds < since.seconds and since.wheels is None:
+        if step and abs(step.seconds - delta.seconds) < _ROUNDING_S:
+            return self._integrate(now, report, step)
+        if step and previous and step.seconds < delta.seconds and delta.wheels is None:
             fastest = max(self._twist, log(step.motion) / step.seconds, key=np.linalg.norm)
-            return self._move(now, report, step, self._blind(self._posed, previous, fastest))
+            return self._integrate(now, report, step, self._dead_reckon(start, previous, fastest))
         # To correct what the wheels have done meanwhile would be a jump.
-        return self._move(now, report, self._blind(self._posed, now, self._twist))
+        return self._integrate(now, report, self._dead_reckon(start, now, self._twist))
 
-    def _blind(self, start: Frame, end: Frame, twist: Array) -> Step:
-        travel = Travel.between(start, end)
-        return Step(*blind_sensor_step(travel, twist, self.calibration, self.mount), travel.seconds)
+    def _dead_reckon(self, start: Frame, end: Frame, twist: Array) -> Step:
+        delta = OdometryDelta.between(start, end)
+        return Step(*self.motion_model.dead_reckon(delta, twist), delta.seconds)
 
-    def _move(
-        self, frame: Frame, report: Report, step: Step, missed: Step | None = None
+    def _integrate(
+        self, frame: Frame, report: Report, step: Step, gap: Step | None = None
     ) -> Estimate:
-        motion, covariance = step.motion, (step.covariance + step.covariance.T) / 2 + _FLOOR
+        """`gap` is the motion before the step, which no sensor saw."""
+        motion = step.motion
+        covariance = (step.covariance + step.covariance.T) / 2 + _MIN_COVARIANCE
         recent = motion if step.twist is None else exp(step.twist * step.seconds)
-        self._twist = log(self._flattened(recent)) / step.seconds
+        self._twist = log(self._constrain(recent)) / step.seconds
         twist_covariance = covariance / step.seconds**2
-        if missed:
-            onwards = adjoint(inverse(motion))
-            motion = missed.motion @ motion
-            covariance = covariance + onwards @ missed.covariance @ onwards.T
-        self.pose, self._posed = orthonormalised(self.pose @ self._flattened(motion)), frame
+        if gap:
+            to_end = adjoint(inverse(motion))
+            motion = gap.motion @ motion
+            covariance = covariance + to_end @ gap.covariance @ to_end.T
+        self.pose, self._pose_frame = orthonormalised(self.pose @ self._constrain(motion)), frame
         change = Motion(self._twist, twist_covariance, covariance, step.seconds)
         return Estimate(self.pose, report, change)
 
-    def _flattened(self, motion: Array) -> Array:
+    def _constrain(self, motion: Array) -> Array:
+        """Projects a step onto the base's plane, if the user asked for that."""
         if not self._planar:
             return motion
-        flat = planar_transform(*planar_pose(self.mount @ motion @ inverse(self.mount)))
-        return inverse(self.mount) @ flat @ self.mount
+        planar = planar_transform(*planar_pose(self.mount @ motion @ inverse(self.mount)))
+        return inverse(self.mount) @ planar @ self.mount

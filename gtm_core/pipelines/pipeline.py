@@ -1,4 +1,4 @@
-"""What all pipelines share: their states, their report on a frame, and their sense of time."""
+"""What all pipelines share: their states, their report on a frame, and their checks of stamps."""
 
 import time
 from abc import ABC, abstractmethod
@@ -14,8 +14,9 @@ from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.search.engine import Certificate
 
 FrameType = TypeVar("FrameType", bound=Frame)
-_LOOP = SECOND // 2  # a longer jump back is a recording that starts again
-_WILD = 30 * 86_400 * SECOND
+_MAX_REORDERING = SECOND // 2  # a longer jump back is a recording that starts again
+_MAX_STALE_FRAMES = 5  # and so are this many older frames in a row
+_MAX_STAMP_JUMP = 30 * 86_400 * SECOND
 
 
 class State(IntEnum):
@@ -62,28 +63,34 @@ class Estimate:
 
 class Pipeline(ABC, Generic[FrameType]):
     pose: Array
-    level_mount = np.eye(4)  # levels the sensor while its real mount is unknown
+    default_mount = np.eye(4)  # T_base_sensor while the real mount is unknown
 
     def __init__(self) -> None:
         self._stamp: int | None = None
-        self._stale, self._wild = 0, False
+        self._stale_frames, self._jumped = 0, False
 
     def process(self, frame: FrameType) -> Estimate:
         started = time.perf_counter()
-        wild = self._stamp is not None and abs(frame.stamp - self._stamp) > _WILD
-        was_wild, self._wild = self._wild, wild
-        if wild and not was_wild:  # as one stamp of zero; a second shows that the clock was set
-            warn_throttled("dropped a frame whose stamp is months from the one before it")
+        if not self._accept_stamp(frame.stamp):
             return Estimate(self.pose, Report(State.SKIPPED))
-        if self._stamp is not None and frame.stamp <= self._stamp:
-            self._stale += frame.stamp < self._stamp
-            if self._stamp - frame.stamp <= _LOOP and self._stale < 5:
+        return replace(self._estimate(frame), seconds=time.perf_counter() - started)
+
+    def _accept_stamp(self, stamp: int) -> bool:
+        """Drops a frame that is out of order, and restarts if the clock has really jumped back."""
+        jumped = self._stamp is not None and abs(stamp - self._stamp) > _MAX_STAMP_JUMP
+        jumped_before, self._jumped = self._jumped, jumped
+        if jumped and not jumped_before:  # as one stamp of zero; a second means a new clock
+            warn_throttled("dropped a frame whose stamp is months from the one before it")
+            return False
+        if self._stamp is not None and stamp <= self._stamp:
+            self._stale_frames += stamp < self._stamp
+            if self._stamp - stamp <= _MAX_REORDERING and self._stale_frames < _MAX_STALE_FRAMES:
                 warn_throttled("dropped a frame whose stamp is no later than the one before it")
-                return Estimate(self.pose, Report(State.SKIPPED))
+                return False
             logger.info("time jumped back; tracking starts again from the current pose")
             self.restart()
-        self._stamp, self._stale = frame.stamp, 0
-        return replace(self._estimate(frame), seconds=time.perf_counter() - started)
+        self._stamp, self._stale_frames = stamp, 0
+        return True
 
     def skip(self, frame: Frame) -> Estimate:
         """For a frame that is missing or unusable."""

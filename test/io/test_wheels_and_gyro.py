@@ -9,8 +9,8 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import exp, rotation_from_vector, transform
 from gtm_core.io import messages
 from gtm_core.io.sensors.inputs import ScanInput
-from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.frames import SECOND, Frame
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.settings.groups import MountParameters
 
 TWIST = np.array([0.5, 0.1, 0, 0, 0, 0.4])
@@ -46,7 +46,7 @@ def travel(*batches, times=(0.105, 0.705), **parameters):
         stamped = messages.make("geometry_msgs/msg/PointStamped", header=header(time, ""), point=0)
         (capture,) = sensor.accept("points", stamped)
         frames.append(Frame(stamp=capture.stamp, wheels=capture.wheels, gyro=capture.gyro))
-    return Travel.between(*frames)
+    return OdometryDelta.between(*frames)
 
 
 TIMES, TRUTH = np.arange(0, 1, 0.02), exp(0.6 * TWIST)

@@ -1,8 +1,8 @@
 import numpy as np
 
 from gtm_core.geometry import adjoint, exp, inverse, transform
-from gtm_core.pipelines.base_motion import BaseMotion
 from gtm_core.pipelines.frames import R_BASE_OPTICAL
+from gtm_core.pipelines.motion.base_motion import BaseMotion
 from gtm_core.pipelines.pipeline import Motion
 
 MOUNT = exp(np.array([1.0, 0.2, 0.7, 0.1, 0.3, 2.0])) @ transform(R_BASE_OPTICAL)

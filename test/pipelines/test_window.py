@@ -5,7 +5,8 @@ import pytest
 from helpers import assert_close
 
 from gtm_core.geometry import exp, inverse, log
-from gtm_core.pipelines.factors import SIZE, Calibration, Factor
+from gtm_core.pipelines.motion.calibration import SIZE, Calibration
+from gtm_core.pipelines.motion.factors import Factor
 from gtm_core.pipelines.visual.bundle import Link, solve
 from gtm_core.pipelines.visual.sightings import INLIER, SIGHTING
 
@@ -55,7 +56,7 @@ def test_shared_landmarks_carry_one_measured_length_to_every_step():
         link.T_end_start[:3, 3] *= 0.8
     solution = solved(window)
     assert_close(window[-1].metric(solution.calibration.mean), inverse(STEPS[-1]), 0.002, 0.01)
-    assert solution.calibration.scale_deviation == pytest.approx(0.1, rel=0.2)
+    assert solution.calibration.scale_std == pytest.approx(0.1, rel=0.2)
 
 
 def test_with_no_measured_length_the_scale_stays_open():

@@ -11,7 +11,7 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array, exp, inverse, log, rotation_from_vector, transform
 from gtm_core.io.messages import Message, frame_name, stamp_of, to_transform
 from gtm_core.pipelines.frames import SECOND, Reading
-from gtm_core.pipelines.vehicle import is_possible
+from gtm_core.pipelines.motion.vehicle import is_feasible
 from gtm_core.runtime.log import warn_throttled
 
 _REACH = SECOND // 4  # how far a pose is extrapolated, and the longest gap in a gyro's rates
@@ -83,7 +83,7 @@ class WheelHistory(_History):
         if len(self._stamps) > 1:
             way = np.linalg.norm(self._poses[-1][:3, 3] - self._poses[-2][:3, 3])
             speed = float(way) * SECOND / (self._stamps[-1] - self._stamps[-2])
-        return not is_possible(inverse(self._poses[-1]) @ pose, seconds, speed)
+        return not is_feasible(inverse(self._poses[-1]) @ pose, seconds, speed)
 
 
 class GyroHistory(_History):

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtm_core.geometry import Array, adjoint, exp, inverse, log
-from gtm_core.pipelines.dead_reckoning import Travel
-from gtm_core.pipelines.factors import Calibration
+from gtm_core.geometry import Array, log
 from gtm_core.pipelines.frames import Frame, Scan
-from gtm_core.pipelines.unseen import blind_sensor_step
-from gtm_core.pipelines.vehicle import coasting_spread
+from gtm_core.pipelines.motion.calibration import Calibration
+from gtm_core.pipelines.motion.model import MotionModel
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 
 _CENTRED = 0.01  # seconds between the stamp and the middle of a sweep
 
@@ -22,10 +21,8 @@ class Guide:
     calibration: Calibration
 
     def step(self, start: Frame, end: Frame, twist: Array) -> Array:
-        travel, twist = Travel.between(start, end), adjoint(self.mount) @ twist
-        guess, spread = exp(twist * travel.seconds), coasting_spread(twist, travel.seconds)
-        return (
-            inverse(self.mount) @ travel.reckoned(guess, spread, self.calibration)[0] @ self.mount
+        return MotionModel(self.mount, self.calibration).predict(
+            OdometryDelta.between(start, end), twist
         )
 
     def sweep_twist(self, scan: Scan, lag: float, twist: Array) -> Array | None:
@@ -34,17 +31,14 @@ class Guide:
             return None
         start = scan if lag > _CENTRED else scan.around[0]
         end = scan if lag < -_CENTRED else scan.around[1]
-        travel = Travel.between(start, end)
+        travel = OdometryDelta.between(start, end)
         return log(self.step(start, end, twist)) / travel.seconds if travel.factors() else None
 
-    def taught(self, travel: Travel, motion: Array, covariance: Array) -> Calibration:
+    def taught(self, travel: OdometryDelta, motion: Array, covariance: Array) -> Calibration:
         """By a step that the scans measured."""
-        calibration = self.calibration.aged(travel.seconds)
-        for factor in travel.factors():
-            calibration = calibration.given(factor.for_sensor(self.mount), motion, covariance)
-        return calibration
+        return MotionModel(self.mount, self.calibration).calibrate(travel, motion, covariance)
 
-    def narrowed(self, travel: Travel, covariance: Array) -> Array:
+    def narrowed(self, travel: OdometryDelta, covariance: Array) -> Array:
         """The covariance of a step whose open directions come from the wheels."""
-        wheels = blind_sensor_step(travel, np.zeros(6), self.calibration, self.mount)[1]
+        wheels = MotionModel(self.mount, self.calibration).dead_reckon(travel, np.zeros(6))[1]
         return covariance @ np.linalg.solve(covariance + wheels, wheels)

@@ -4,7 +4,6 @@ import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
-from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.frames import SECOND, Scan
 from gtm_core.pipelines.laser.matcher import FlatMatcher
 from gtm_core.pipelines.laser.outline import is_flat
@@ -14,6 +13,7 @@ from gtm_core.pipelines.lidar.rehearsal import warm_up
 from gtm_core.pipelines.lidar.sweep import in_range
 from gtm_core.pipelines.lidar.trail import Trail
 from gtm_core.pipelines.lidar.voxels import at_most
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
 from gtm_core.runtime.log import warn_throttled
@@ -61,7 +61,7 @@ class ScanOdometry(Odometry[Scan]):
         stale = (flat or self._misses) and scan.stamp - self._trail.scan.stamp >= _LONGEST_GAP
         recent = None if stale else self._trail
         for trail in filter(None, (recent, self._spare if self._misses >= _PATIENCE else None)):
-            travel = Travel.between(trail.scan, scan)
+            travel = OdometryDelta.between(trail.scan, scan)
             if result := trail.follow(scan, guide):
                 report, step = result
                 if not report.degraded:

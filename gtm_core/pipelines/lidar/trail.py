@@ -12,15 +12,15 @@ from gtm_core.geometry import (
     orthonormalised,
     transform,
 )
-from gtm_core.pipelines.dead_reckoning import Travel
 from gtm_core.pipelines.frames import SECOND, Scan
 from gtm_core.pipelines.lidar.contest import Levels
 from gtm_core.pipelines.lidar.guide import Guide
 from gtm_core.pipelines.lidar.outlook import Matcher, Outlook
 from gtm_core.pipelines.lidar.sweep import Sweep
+from gtm_core.pipelines.motion.noise import BiasNoise
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.pipelines.odometry import Step
 from gtm_core.pipelines.pipeline import Report, State
-from gtm_core.pipelines.unseen import Bias
 
 _BEND = 0.3  # the share of a change of twist that shows in the pose
 _WAY_BIAS, _TURN_BIAS = 0.008, 0.005
@@ -38,7 +38,7 @@ class Trail:
         matcher.begin(self.points)
 
     def follow(self, scan: Scan, guide: Guide) -> tuple[Report, Step] | None:
-        outlook, travel = self._outlook(scan, guide), Travel.between(self.scan, scan)
+        outlook, travel = self._outlook(scan, guide), OdometryDelta.between(self.scan, scan)
         if (found := self._matcher.locate(outlook)) is None:
             return None
         aligned, sweep = found.alignment, outlook.sweep
@@ -60,7 +60,7 @@ class Trail:
             motion, state = np.eye(4), State.STATIONARY
         else:
             self._reported = pose @ inverse(lead)
-        bias = Bias(_WAY_BIAS, _TURN_BIAS, self._matcher.scene)
+        bias = BiasNoise(_WAY_BIAS, _TURN_BIAS, self._matcher.scene)
         step = Step(motion, covariance + bias.covariance(motion, travel.seconds), travel.seconds)
 
         self._matcher.accept(points, aligned)
@@ -78,14 +78,14 @@ class Trail:
         measured = guide.sweep_twist(scan, sweep.lag, self._twist)
         step = step @ exp((self._twist if measured is None else measured) * sweep.lag)
         surge = np.zeros(6) if measured is None else measured - log(step) / seconds
-        travel, pose = Travel.between(earlier, scan), self._pose @ step
+        travel, pose = OdometryDelta.between(earlier, scan), self._pose @ step
         rolled, levels = travel.wheels is not None, _levels(scan, travel, step)
         return Outlook(
             sweep, self._sweep, self._pose, pose, seconds, self._period, surge, rolled, levels
         )
 
 
-def _levels(scan: Scan, travel: Travel, step: Array) -> Levels | None:
+def _levels(scan: Scan, travel: OdometryDelta, step: Array) -> Levels | None:
     """Up is the base's at the earlier scan. A gyro knows how far the base has tilted since."""
     if scan.T_base_sensor is None and travel.gyro is None:
         return None

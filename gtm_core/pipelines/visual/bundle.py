@@ -11,7 +11,8 @@ import numpy as np
 
 from gtm_core.estimators.gauss_newton import descent, turn
 from gtm_core.geometry import Array, inverse, transform
-from gtm_core.pipelines.factors import ROBUST_WIDTH, SCALE, SIZE, Calibration, Factor
+from gtm_core.pipelines.motion.calibration import SCALE, SIZE, Calibration
+from gtm_core.pipelines.motion.factors import ROBUST_WIDTH, Factor
 from gtm_core.pipelines.visual.sightings import INLIER, WIDTH, add_landmarks, joined
 from gtm_core.runtime.jit import jit
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gtm_core.pipelines.dead_reckoning import Travel
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.pipelines.visual.placement import Placement
 from gtm_core.pipelines.visual.sightings import FEW
 from gtm_core.pipelines.visual.view import View
@@ -12,7 +12,7 @@ _PLENTY = 7 * FEW
 _ROLLING, _SPINNING = 0.1, 0.1  # m/s and rad/s, which no camera overlooks for a frame
 
 
-def standing_doubt(lately: Travel) -> str:
+def standing_doubt(lately: OdometryDelta) -> str:
     if lately.wheels is None:
         return ""
     way, turn = np.linalg.norm(lately.wheels[:2, 3]), abs(lately.wheels[1, 0])

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gtm_core.geometry import Array, exp, inverse, transform
-from gtm_core.pipelines.factors import FOCAL, HEIGHT, SIZE, TILT, Factor, undistorted
 from gtm_core.pipelines.frames import Pinhole
+from gtm_core.pipelines.motion.calibration import FOCAL, HEIGHT, SIZE, TILT, undistorted
+from gtm_core.pipelines.motion.factors import Factor
 from gtm_core.pipelines.visual.flow import flow, level_of
 from gtm_core.pipelines.visual.ground_search import ENOUGH, find_slide, patch_centres
 from gtm_core.pipelines.visual.own_body import OwnBody

@@ -10,9 +10,9 @@ _PATIENCE = 3  # misses before a wide search; like surprises before they are bel
 _ALIKE = 1.2
 
 
-def is_usual(ratio: float, scale_deviation: float) -> bool:
+def is_usual(ratio: float, scale_std: float) -> bool:
     """`ratio` is the step's length by the ground, over that by the window."""
-    return abs(math.log(ratio)) < _GATE + 2 * scale_deviation
+    return abs(math.log(ratio)) < _GATE + 2 * scale_std
 
 
 class GroundLock:
@@ -29,8 +29,8 @@ class GroundLock:
             return length / _NEARBY, length * _NEARBY
         return 0.0, math.inf
 
-    def agrees(self, ratio: float, scale_deviation: float) -> bool:
-        if is_usual(ratio, scale_deviation):
+    def agrees(self, ratio: float, scale_std: float) -> bool:
+        if is_usual(ratio, scale_std):
             self.confirmed, self._misses, self._surprises = True, 0, []
         else:
             self._surprises = [*self._surprises, ratio][-_PATIENCE:]

@@ -6,12 +6,13 @@ import numpy as np
 
 from gtm_core.estimators.compiling import compile_search_in_background
 from gtm_core.geometry import Array, inverse
-from gtm_core.pipelines.dead_reckoning import Travel
-from gtm_core.pipelines.factors import WHEEL_RADIUS, Calibration
-from gtm_core.pipelines.frames import SECOND, CameraFrame
+from gtm_core.pipelines.frames import CameraFrame
+from gtm_core.pipelines.motion.calibration import WHEEL_RADIUS, Calibration
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
+from gtm_core.pipelines.motion.vehicle import is_feasible
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
-from gtm_core.pipelines.vehicle import is_possible
+from gtm_core.pipelines.recovery import Recovery
 from gtm_core.pipelines.visual.doubts import STUCK, gap_doubt, scale_doubt, standing_doubt
 from gtm_core.pipelines.visual.finding import Finder
 from gtm_core.pipelines.visual.rig import LEVEL_MOUNT, Rig
@@ -23,7 +24,6 @@ from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.runtime.parallel import in_background
 from gtm_core.settings.groups import VisualParameters
 
-_LONGEST_GAP = 10 * SECOND
 _ODD_WHEELS = 0.08  # more than tyres wear
 
 
@@ -38,7 +38,7 @@ class Tracks:
 
 
 class VisualOdometry(Odometry[CameraFrame]):
-    level_mount = LEVEL_MOUNT
+    default_mount = LEVEL_MOUNT
     _rig: Rig
 
     def __init__(self, parameters: VisualParameters, search: bool = True) -> None:
@@ -52,8 +52,7 @@ class VisualOdometry(Odometry[CameraFrame]):
     def restart(self) -> None:
         super().restart()
         self._speed: float | None = None
-        self._trail: Trail | None = None
-        self._spare: Trail | None = None  # begun in a gap, in case the trail is lost for good
+        self._recovery: Recovery[Trail] = Recovery()
 
     def warm_up(self) -> None:
         with compile_search_in_background():
@@ -75,23 +74,16 @@ class VisualOdometry(Odometry[CameraFrame]):
             self._rig, self._has_rig = Rig(self._parameters, view), True
             self.calibration = Calibration.unknown()
             self._finder = Finder(self._rig, self._search)
-            self._trail = self._spare = None
-        if self._trail and self._spare and view.stamp - self._trail.latest.stamp > _LONGEST_GAP:
-            self._trail, self._spare = self._spare, None
+            self._recovery.reset()
 
-        for trail in filter(None, (self._trail, self._spare)):
+        for attempt, trail in enumerate(self._recovery.candidates(view.stamp)):
             result = self._follow(trail, view)
             # A new view that stands while the wheels turn shows a cover.
-            if result and not (trail is self._spare and result[0].doubt == STUCK):
+            if result and not (attempt > 0 and result[0].doubt == STUCK):
                 return self._adopt(trail, view, *result)
         fresh = Trail(self._rig, view, self.calibration)
-        if len(fresh.key.pixels) < 2 * FEW:
-            return Report(State.LOST), None
-        if self._trail:
-            self._spare = fresh
-            return Report(State.LOST), None
-        self._trail = fresh
-        return Report(State.INITIALISING), None
+        usable = len(fresh.key.pixels) >= 2 * FEW
+        return Report(self._recovery.start_from(fresh if usable else None)), None
 
     def _follow(self, trail: Trail, view: View) -> tuple[Report, Step] | None:
         outlook, key = trail.outlook(view), trail.key
@@ -99,7 +91,7 @@ class VisualOdometry(Odometry[CameraFrame]):
         if trail.period is None and view.wheels:  # their forecast would find look-alikes on a cover
             still = self._finder.match(trail, view, key.forecast(np.eye(4)))
         if trail.stands(view, still):
-            count, doubt = len(still), standing_doubt(Travel.between(trail.latest, view))
+            count, doubt = len(still), standing_doubt(OdometryDelta.between(trail.latest, view))
             self.tracks = Tracks(
                 view.image, key.pixels[still.found], still.pixels, np.ones(count, bool)
             )
@@ -122,15 +114,17 @@ class VisualOdometry(Odometry[CameraFrame]):
         self, trail: Trail, view: View, report: Report, step: Step
     ) -> tuple[Report, Step | None]:
         """The window may have rescaled a step that was possible when it was found."""
-        mount, self._spare = self._rig.mount(view), None
+        mount = self._rig.mount(view)
         motion = mount @ step.motion @ inverse(mount)
         # Only a measured scale may correct the speed by a leap.
         earlier_speed = None if trail.calibration.knows_scale else self._speed
-        if not is_possible(motion, step.seconds, earlier_speed):
+        if not is_feasible(motion, step.seconds, earlier_speed):
             warn_throttled("refused a step that no ground vehicle could make")
-            self._trail = self._speed = None
+            self._recovery.reset()
+            self._speed = None
             return Report(State.LOST), None
-        self._trail, self.calibration = trail, trail.calibration
+        self._recovery.reset(trail)
+        self.calibration = trail.calibration
         self._speed = float(np.linalg.norm(trail.twist[:3]))
         self._check_wheels(trail.calibration)
         return report, step

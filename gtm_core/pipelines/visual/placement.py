@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gtm_core.geometry import Array, median, rotation_angle
-from gtm_core.pipelines.dead_reckoning import Travel, wheel_factor
-from gtm_core.pipelines.factors import ROBUST_WIDTH, Calibration
+from gtm_core.pipelines.motion.calibration import Calibration
+from gtm_core.pipelines.motion.factors import ROBUST_WIDTH
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta, wheel_factor
 from gtm_core.pipelines.visual.bundle import Link, Solution
 from gtm_core.pipelines.visual.flow import Matches
 from gtm_core.pipelines.visual.keyframe import Keyframe
@@ -22,7 +23,7 @@ class Outlook:
     key: Keyframe
     mount: Array  # T_base_camera
     calibration: Calibration
-    travel: Travel  # since the keyframe
+    travel: OdometryDelta  # since the keyframe
     twist: Array | None  # the base's latest, if it is known
     guess: Array  # T_current_key, in the keyframe's unit
 

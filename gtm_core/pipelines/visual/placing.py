@@ -8,9 +8,9 @@ import numpy as np
 
 from gtm_core.estimators.planar import TwoViewFit, fit_two_views
 from gtm_core.geometry import Array, inverse, median, transform
-from gtm_core.pipelines import vehicle
-from gtm_core.pipelines.factors import undistorted
 from gtm_core.pipelines.frames import R_BASE_OPTICAL
+from gtm_core.pipelines.motion import vehicle
+from gtm_core.pipelines.motion.calibration import undistorted
 from gtm_core.pipelines.visual.bundle import Link, solve
 from gtm_core.pipelines.visual.flow import Matches
 from gtm_core.pipelines.visual.placement import Outlook, Placement, leverage
@@ -136,11 +136,11 @@ def _link(outlook: Outlook, view: View, start: Array, seen: Array) -> Link:
     key, mount, seconds = outlook.key, outlook.mount, outlook.travel.seconds
     # The vehicle's limits hold at the camera, along the base's axes: its lever has no unit.
     upright, height = transform(mount[:3, :3]), 1 / (np.linalg.norm(key.plane) * key.unit)
-    limits = [vehicle.level_factor(upright @ inverse(start) @ upright.T, float(height))]
+    limits = [vehicle.planar_motion_factor(upright @ inverse(start) @ upright.T, float(height))]
     if outlook.twist is not None:
         twist = outlook.twist.copy()
         twist[:3] += np.cross(twist[3:], mount[:3, 3])
-        limits.append(vehicle.coasting_factor(twist, seconds, key.unit))
+        limits.append(vehicle.constant_velocity_factor(twist, seconds, key.unit))
     factors = [each.for_sensor(mount) for each in outlook.travel.factors()]
     factors += [each.for_sensor(upright) for each in limits]
     return Link(start, seen, factors, seconds, view.per_pixel)
@@ -160,7 +160,7 @@ def _misfit(placement: Placement) -> float:
     if not below.any():
         return solution.cost
     say, seen, ground = float(seen["say"].mean()), seen[below], ground[below]
-    leeway = math.exp(_LEVEL + 2 * solution.calibration.scale_deviation)
+    leeway = math.exp(_LEVEL + 2 * solution.calibration.scale_std)
     ground = ground * np.clip(median(seen["nearness"] / ground), 1 / leeway, leeway)
     pixels = leverage(seen["start"], placement.link.T_end_start[:3, 3]) * key.view.camera.fx
     level = np.abs(seen["nearness"] - ground) * pixels < _LEVEL * ground * pixels + _LEVEL_NOISE

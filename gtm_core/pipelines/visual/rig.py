@@ -4,7 +4,7 @@ import math
 
 from gtm_core.geometry import Array, transform
 from gtm_core.pipelines.frames import R_BASE_OPTICAL
-from gtm_core.pipelines.unseen import Bias
+from gtm_core.pipelines.motion.noise import BiasNoise
 from gtm_core.pipelines.visual.features import DescriptorTracker, FlowTracker, Tracker
 from gtm_core.pipelines.visual.ground import Ground
 from gtm_core.pipelines.visual.own_body import OwnBody
@@ -46,13 +46,13 @@ class Rig:
         height = self._correction * (self.given_height(view) or _CAR_HEIGHT)
         return Ground(self.mount(view)[:3, :3], height, calibration)
 
-    def bias(self, view: View, distance: float) -> Bias:
+    def bias(self, view: View, distance: float) -> BiasNoise:
         if view.measures_depth:
             way = _STEREO_BIAS if view.depth is None else _DEPTH_BIAS
         else:
             way = math.hypot(_MONO_BIAS, _HEIGHT_ERROR / (self.given_height(view) or _CAR_HEIGHT))
         lever = _LEVER_ERROR / (2 if view.measures_depth else 1)
-        return Bias(way, _TURN_BIAS + lever / distance, distance)
+        return BiasNoise(way, _TURN_BIAS + lever / distance, distance)
 
     def announce_height(self, view: View) -> None:
         """Once, when it is first relied on."""

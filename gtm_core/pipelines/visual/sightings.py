@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.pipelines import factors
+from gtm_core.pipelines.motion import calibration as entries
 from gtm_core.runtime.jit import fast_jit, inlined
 
 SIGHTING = np.dtype(
@@ -39,9 +39,9 @@ WIDTH = 3.0  # deviations at which a sighting keeps a quarter of its weight
 INLIER = 3.5  # deviations
 FEW = 20  # sightings, which are the least that place a frame
 _SLIDE = 0.01  # relative error that a step adds to a nearness, as its pixel slides over the surface
-_CALIBRATION, _SCALE = factors.SIZE, factors.SCALE
-_FOCAL, _RADIAL = factors.FOCAL, factors.RADIAL
-_DISPARITY, _SHAPES = factors.DISPARITY.start, factors.DISPARITY.stop - factors.DISPARITY.start
+_CALIBRATION, _SCALE = entries.SIZE, entries.SCALE
+_FOCAL, _RADIAL = entries.FOCAL, entries.RADIAL
+_DISPARITY, _SHAPES = entries.DISPARITY.start, entries.DISPARITY.stop - entries.DISPARITY.start
 _LONGEST_ROW = 40
 
 

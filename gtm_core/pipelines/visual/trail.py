@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtm_core.geometry import Array, exp, inverse, log
-from gtm_core.pipelines import vehicle
-from gtm_core.pipelines.dead_reckoning import NO_TRAVEL, Travel, gyro_factor
-from gtm_core.pipelines.factors import SCALE, Calibration
+from gtm_core.geometry import Array, inverse, log
+from gtm_core.pipelines.motion import vehicle
+from gtm_core.pipelines.motion.calibration import SCALE, Calibration
+from gtm_core.pipelines.motion.model import MotionModel
+from gtm_core.pipelines.motion.odometry_delta import ZERO_DELTA, OdometryDelta, gyro_factor
 from gtm_core.pipelines.odometry import Step
 from gtm_core.pipelines.visual.bundle import Link, Solution
 from gtm_core.pipelines.visual.flow import Matches
@@ -38,7 +39,7 @@ class Trail:
     latest: View
     _T_key_latest: Array  # in metres, as they were when the latest frame was placed
     _unit_latest: float
-    _travel: Travel  # from the keyframe to the latest frame
+    _travel: OdometryDelta  # from the keyframe to the latest frame
     _best: int  # the most inliers since the keyframe
 
     def __init__(self, rig: Rig, view: View, calibration: Calibration) -> None:
@@ -55,11 +56,14 @@ class Trail:
     def calibration(self) -> Calibration:
         return self._window.calibration
 
+    @property
+    def stamp(self) -> int:
+        return self.latest.stamp
+
     def outlook(self, view: View, coasting: bool = True) -> Outlook:
-        lately, mount = Travel.between(self.latest, view), self._rig.mount(view)
-        step = exp(self.twist * lately.seconds)
-        spread = vehicle.coasting_spread(self.twist, lately.seconds)
-        step = lately.reckoned(step, spread, self.calibration)[0] if coasting else np.eye(4)
+        lately, mount = OdometryDelta.between(self.latest, view), self._rig.mount(view)
+        model = MotionModel(mount, self.calibration)
+        step = model.predict_base(lately, self.twist) if coasting else np.eye(4)
         guess = inverse(self._T_key_latest @ inverse(mount) @ step @ mount)
         guess[:3, 3] /= self.key.unit
         return Outlook(
@@ -72,7 +76,7 @@ class Trail:
         )
 
     def has_gap_before(self, view: View) -> bool:
-        seconds = Travel.between(self.latest, view).seconds
+        seconds = OdometryDelta.between(self.latest, view).seconds
         return seconds > max(_GAP_PERIODS * (self.period or math.inf), _GAP_SECONDS)
 
     def stands(self, view: View, matches: Matches) -> bool:
@@ -80,12 +84,12 @@ class Trail:
         return len(world) >= max(FEW, self._best // 5) and self._standstill.holds(view.stamp, world)
 
     def stand(self, view: View, support: int) -> Step:
-        lately = Travel.between(self.latest, view)
+        lately = OdometryDelta.between(self.latest, view)
         self.latest, self.twist, self.period = view, np.zeros(6), lately.seconds
         self.support, self._best = support, max(self._best, support)
         if lately.gyro is not None:
             self._window.learn_at_rest(gyro_factor(lately.gyro, lately.seconds), _AT_REST)
-        self._travel = self._travel.then(replace(NO_TRAVEL, wheels=lately.wheels))
+        self._travel = self._travel.then(replace(ZERO_DELTA, wheels=lately.wheels))
         if support < (1 - _LOSS) * self._best:  # traffic has swept the features away
             self._window = Window(self.calibration.with_scale(math.log(self.key.unit)))
             self._rekey(Keyframe.empty(view, self.key.plane, self.key.unit, self.key.typical), True)
@@ -93,11 +97,11 @@ class Trail:
 
     def allows(self, view: View, placement: Placement) -> bool:
         """Whether a ground vehicle could have got there."""
-        mount, seconds = self._rig.mount(view), Travel.between(self.latest, view).seconds
+        mount, seconds = self._rig.mount(view), OdometryDelta.between(self.latest, view).seconds
         step = mount @ inverse(self._T_key_latest) @ placement.motion @ inverse(mount)
         measured = self.period is not None and self.calibration.knows_scale
         speed = float(np.linalg.norm(self.twist[:3])) if measured else None
-        return vehicle.is_possible(step, seconds, speed)
+        return vehicle.is_feasible(step, seconds, speed)
 
     def advance(
         self, view: View, outlook: Outlook, placement: Placement, tracked: Matches
@@ -106,7 +110,7 @@ class Trail:
 
         Also returns whether the translation is too little known to be called healthy.
         """
-        seconds, mount = Travel.between(self.latest, view).seconds, outlook.mount
+        seconds, mount = OdometryDelta.between(self.latest, view).seconds, outlook.mount
         T_key_before, unit_before = self._T_key_latest, self._unit_latest
         self.support, self._best = placement.support, max(self._best, placement.support)
         link, solution = placement.link, placement.solution
@@ -131,7 +135,9 @@ class Trail:
         share = min(seconds / link.seconds, 1)
         covariance = solution.noise + share**2 * (solution.covariance - solution.noise)
         held, bias = self._yardstick.holding, self._rig.bias(view, self.key.unit / self.key.typical)
-        covariance += (replace(bias, way=_HELD) if held else bias).covariance(recent, seconds)
+        covariance += (replace(bias, translation=_HELD) if held else bias).covariance(
+            recent, seconds
+        )
         deviation = math.sqrt(np.trace(solution.covariance[:3, :3]))
         tolerated = _HELD * (np.linalg.norm(motion[:3, 3]) + _HELD / np.linalg.norm(self.key.plane))
         vague = bool(held or deviation > tolerated)
@@ -169,8 +175,8 @@ class Trail:
         plane, unit = rig.ground(view, self.calibration.mean).plane, self.calibration.unit
         successor = placement.key.successor(view, pixels[kept], link.sightings[kept], plane, unit)
         if not 1 / _ODDEST_UNIT < unit < _ODDEST_UNIT:
-            successor, deviation = successor.in_metres(), self.calibration.scale_deviation
-            self._window = Window(self.calibration.forgetting(SCALE, 0.0, deviation))
+            successor, deviation = successor.in_metres(), self.calibration.scale_std
+            self._window = Window(self.calibration.with_prior(SCALE, 0.0, deviation))
         prepared.result()
         self._rekey(successor, standing=False)
         return solution
@@ -178,6 +184,6 @@ class Trail:
     def _rekey(self, key: Keyframe, standing: bool) -> None:
         view = key.view
         self.key = key.extended(self._rig.tracker.detect(view, key.pixels))
-        self.latest, self._travel, self._best = view, NO_TRAVEL, 0
+        self.latest, self._travel, self._best = view, ZERO_DELTA, 0
         self._T_key_latest, self._unit_latest = np.eye(4), key.unit
         self._standstill = Standstill(self.key.pixels, view.image.shape, view.stamp, standing)

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.pipelines.factors import HEIGHT, SCALE, Calibration, Factor
+from gtm_core.pipelines.motion.calibration import HEIGHT, SCALE, Calibration
+from gtm_core.pipelines.motion.factors import Factor
 from gtm_core.pipelines.visual.bundle import Link, Solution, solve
 from gtm_core.pipelines.visual.sightings import hand_on
 
@@ -39,11 +40,11 @@ class Window:
         self._estimate = self.calibration.mean
 
     def doubt_height(self) -> None:
-        self._prior = self._prior.forgetting(HEIGHT, 0.0, _LOOSE_HEIGHT)
+        self._prior = self._prior.with_prior(HEIGHT, 0.0, _LOOSE_HEIGHT)
 
     def learn_at_rest(self, factor: Factor, covariance: Array) -> None:
-        self._prior = self._prior.given(factor, np.eye(4), covariance)
-        self.calibration = self.calibration.given(factor, np.eye(4), covariance)
+        self._prior = factor.calibrate(self._prior, np.eye(4), covariance)
+        self.calibration = factor.calibrate(self.calibration, np.eye(4), covariance)
         self._estimate = self.calibration.mean
 
     def _drop_oldest(self) -> None:
@@ -54,7 +55,7 @@ class Window:
 
 
 def _carried(solution: Solution, link: Link) -> Calibration:
-    calibration = solution.calibration.aged(link.seconds)
+    calibration = solution.calibration.propagated(link.seconds)
     covariance = calibration.covariance.copy()
     covariance[SCALE, SCALE] += _CARRY**2
     known = replace(calibration, covariance=covariance)

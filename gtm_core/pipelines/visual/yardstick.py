@@ -63,11 +63,11 @@ class Yardstick:
         if factor is None:
             return False
         ratio = float(np.linalg.norm(factor.motion[:3, 3])) / length
-        if not rolled or is_usual(ratio, calibration.scale_deviation):
+        if not rolled or is_usual(ratio, calibration.scale_std):
             link.factors.append(factor)
         if placement.parallax < _TELLING:
             return False
-        if calibration.knows_scale and self._lock.agrees(ratio, calibration.scale_deviation):
+        if calibration.knows_scale and self._lock.agrees(ratio, calibration.scale_std):
             rig.height_confirmed |= rolled
             return True
         if not self._lock.confirmed and not rolled:

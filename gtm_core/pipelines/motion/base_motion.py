@@ -7,7 +7,7 @@ import numpy as np
 from gtm_core.geometry import Array, adjoint, inverse, transform
 from gtm_core.pipelines.pipeline import Motion
 
-_LARGEST_VARIANCE = 5000.0  # RTAB-Map takes 9999 to mean "lost", and starts a new map
+_MAX_VARIANCE = 5000.0  # RTAB-Map takes 9999 to mean "lost", and starts a new map
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,9 @@ class BaseState:
 class BaseMotion:
     """While the mount is unknown, the child frame is the sensor's own."""
 
-    def __init__(self, level_mount: Array, covariance_scale: float = 1.0) -> None:
+    def __init__(self, default_mount: Array, covariance_scale: float = 1.0) -> None:
         self.covariance_scale, self.twist_covariance_seconds = covariance_scale, 0.0
-        self._mount = level_mount
+        self._mount = default_mount
         self._base: str | None = None
         self._sensor_pose = np.eye(4)
         self.set_pose(np.eye(4), np.zeros((6, 6)))
@@ -35,7 +35,7 @@ class BaseMotion:
     def set_pose(self, T_odom_base: Array, covariance: Array) -> None:
         """Put the base here now. Later poses carry on from it."""
         self._anchor = T_odom_base, self._sensor_pose
-        to_sensor = adjoint(inverse(self._mount)) @ _turned(T_odom_base).T
+        to_sensor = adjoint(inverse(self._mount)) @ _rotation_adjoint(T_odom_base).T
         self._covariance = to_sensor @ covariance @ to_sensor.T
         self._T_odom_first = T_odom_base @ self._mount @ inverse(self._sensor_pose)
 
@@ -54,21 +54,22 @@ class BaseMotion:
             if base != self._base:
                 self._T_odom_first = self._anchor[0] @ T_base_sensor @ inverse(self._anchor[1])
             self._mount, self._base = T_base_sensor, base
-        carry = adjoint(inverse(sensor_pose) @ self._sensor_pose)
+        propagation = adjoint(inverse(sensor_pose) @ self._sensor_pose)
         self._covariance = (
-            carry @ self._covariance @ carry.T + self.covariance_scale * motion.step_covariance
+            propagation @ self._covariance @ propagation.T
+            + self.covariance_scale * motion.step_covariance
         )
         self._sensor_pose = sensor_pose
 
         T_child_sensor = np.eye(4) if T_base_sensor is None else T_base_sensor
         pose = self.T_odom_sensor @ inverse(T_child_sensor)
         to_child = adjoint(T_child_sensor)
-        to_odom = _turned(pose) @ to_child
+        to_odom = _rotation_adjoint(pose) @ to_child
         return BaseState(
             pose,
-            _published(to_odom, self._covariance),
+            _bounded_covariance(to_odom, self._covariance),
             to_child @ motion.twist,
-            _published(to_child, self.covariance_scale * self._twist_covariance(motion)),
+            _bounded_covariance(to_child, self.covariance_scale * self._twist_covariance(motion)),
         )
 
     def _twist_covariance(self, motion: Motion) -> Array:
@@ -77,11 +78,11 @@ class BaseMotion:
         return motion.step_covariance * max(self.twist_covariance_seconds / motion.seconds, 1)
 
 
-def _turned(pose: Array) -> Array:
+def _rotation_adjoint(pose: Array) -> Array:
     return adjoint(transform(pose[:3, :3]))
 
 
-def _published(matrix: Array, covariance: Array) -> Array:
+def _bounded_covariance(matrix: Array, covariance: Array) -> Array:
     result = matrix @ covariance @ matrix.T
-    shrink = np.sqrt(np.minimum(1, _LARGEST_VARIANCE / result.diagonal()))
+    shrink = np.sqrt(np.minimum(1, _MAX_VARIANCE / result.diagonal()))
     return (result + result.T) / 2 * np.outer(shrink, shrink)

@@ -1,0 +1,1 @@
+"""The motion model that cameras and scanners share: wheels, gyro and constant velocity."""
