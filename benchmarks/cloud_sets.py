@@ -18,8 +18,8 @@ from gtm_core.geometry import (
     transform,
 )
 from gtm_core.io.formats.clouds import read_points
-from gtm_core.pipelines.lidar.cloud import Pyramid
-from gtm_core.pipelines.lidar.surface import NORMAL
+from gtm_core.pipelines.scan.cloud.pyramid import Pyramid
+from gtm_core.pipelines.scan.cloud.surface import NORMAL
 
 load = functools.lru_cache(maxsize=4)(read_points)
 

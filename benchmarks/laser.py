@@ -13,8 +13,7 @@ from benchmarks.tracking import Recording
 from gtm_core.geometry import Array, inverse, planar_pose, planar_transform
 from gtm_core.io.recordings.opening import open_source
 from gtm_core.pipelines.frames import SECOND, Scan
-from gtm_core.pipelines.laser.matcher import FlatMatcher
-from gtm_core.pipelines.lidar.outlook import Located
+from gtm_core.pipelines.scan.grid.matcher import GridMatcher
 
 _SOON = 30.0  # seconds
 
@@ -37,7 +36,7 @@ def measure(run: Run) -> None:
     ):
         ours = recording.track(frames=frames)
         add(f"GTM, {name}", frames, ours.poses, ours.lost, ours.ms)
-        with patch.object(FlatMatcher, "_challenged", lambda _, __, aligned, ___: Located(aligned)):
+        with patch.object(GridMatcher, "_search", lambda _, __, incumbent, ___: incumbent):
             blind = recording.track(frames=frames)
         add("The same, no search", frames, blind.poses, blind.lost, blind.ms)
     poses, ms = _karto(folder / "bag", rolled)

@@ -15,7 +15,7 @@ from gtm_core.io.formats.clouds import read_points
 from gtm_core.io.formats.tables import read_labelled
 from gtm_core.io.results.metrics import drift, path_lengths
 from gtm_core.pipelines.frames import SECOND, Scan
-from gtm_core.pipelines.lidar.odometry import ScanOdometry
+from gtm_core.pipelines.scan.odometry import ScanOdometry
 from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
 from gtm_core.settings.groups import LidarParameters
 

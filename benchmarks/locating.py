@@ -12,11 +12,12 @@ from benchmarks.cloud_sets import listed, load
 from benchmarks.report import Run, megabytes, timed
 from benchmarks.tracking import Recording
 from gtm_core.geometry import Array, inverse, planar_pose
-from gtm_core.io.formats.maps import read_floor_plan
+from gtm_core.io.formats.maps import read_occupancy_map
 from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.pipelines.frames import Scan
-from gtm_core.pipelines.lidar.cloud_map import CloudMap
-from gtm_core.pipelines.locator import Location, Locator, Map
+from gtm_core.pipelines.localization.locator import Location, Locator
+from gtm_core.pipelines.scan.cloud.cloud_map import CloudMap
+from gtm_core.pipelines.scan.match import ScanMap
 from gtm_core.settings.groups import LidarParameters
 
 _RIGHT = 0.3, 0.1  # metres and radians
@@ -27,10 +28,10 @@ def measure(run: Run) -> None:
     if not (intel := run.data / "laser/intel").is_dir():
         print(f"No laser/ in {run.data}, so it is left out; see --data.")
         return
-    plan, truth = read_floor_plan(intel / "map.yaml"), read_trajectory(intel / "truth.txt")
+    scan_map, truth = read_occupancy_map(intel / "map.yaml"), read_trajectory(intel / "truth.txt")
     queries = [_scans(bag) for bag in sorted((intel / "queries").iterdir())]
-    _locate(queries[0], plan)  # compiles, and prepares the map
-    results = [_locate(scans, plan) for scans in queries[:: 5 if run.quick else 1]]
+    _locate(queries[0], scan_map)  # compiles, and prepares the map
+    results = [_locate(scans, scan_map) for scans in queries[:: 5 if run.quick else 1]]
     right = [
         _near(each.T_map_base, truth.poses[np.abs(truth.seconds - each.stamp).argmin()])
         for each, _ in results
@@ -39,7 +40,7 @@ def measure(run: Run) -> None:
 
     foreign = _scans(run.data / "laser/freiburg/bag")
     results = [
-        _locate(foreign[start:], plan) for start in range(0, 4800, 1600 if run.quick else 400)
+        _locate(foreign[start:], scan_map) for start in range(0, 4800, 1600 if run.quick else 400)
     ]
     rows.append(["Freiburg's scans in Intel's map", *_row(results, [False] * len(results))])
     rows += [*_twin_rooms(run.out / "twins"), *_in_a_cloud(run)]
@@ -67,19 +68,19 @@ def _twin_rooms(folder: Path) -> Iterator[list[object]]:
     folder.mkdir()
     entries, poses = twin_rooms(folder)
     scans = list(Recording(write_ros2(folder / "bag", entries), scans=True).frames())
-    plan = read_floor_plan(folder / "map.yaml")
+    scan_map = read_occupancy_map(folder / "map.yaml")
     for name, end in ("inside one", 8), ("driving out", None):
-        results = [_locate(scans[start:end], plan) for start in range(5)]
+        results = [_locate(scans[start:end], scan_map) for start in range(5)]
         right = [_near(each.T_map_base, poses[round(5 * each.stamp)]) for each, _ in results]
         yield [f"Generated twin rooms, {name}", *_row(results, right)]
 
 
 def _in_a_cloud(run: Run) -> Iterator[list[object]]:
     if pairs := listed(run.data / "nclt/in_map.txt")[:: 5 if run.quick else 1]:
-        plan = CloudMap(load(pairs[0].target))
+        scan_map = CloudMap(load(pairs[0].target))
         queries = [[Scan(stamp=0, points=load(each.source))] for each in pairs]
-        _locate(queries[0], plan)
-        results = [_locate(scans, plan) for scans in queries]
+        _locate(queries[0], scan_map)
+        results = [_locate(scans, scan_map) for scans in queries]
         right = [
             pair.is_right(found.T_map_base, 5, 2)
             for pair, (found, _) in zip(pairs, results, strict=True)
@@ -96,8 +97,8 @@ def _scans(bag: Path) -> list[Scan]:
     return list(Recording(bag, {"wheel_odom": "/odom"}, scans=True).frames())
 
 
-def _locate(scans: Iterable[Scan], plan: Map) -> tuple[Location, float]:
-    (result, _), ms = timed(Locator(LidarParameters()).run, scans, plan)
+def _locate(scans: Iterable[Scan], scan_map: ScanMap) -> tuple[Location, float]:
+    (result, _), ms = timed(Locator(LidarParameters()).run, scans, scan_map)
     return result, ms / 1e3
 
 
@@ -109,12 +110,12 @@ def _row(results: list[tuple[Location, float]], right: list[bool]) -> list[float
 
 def _in_a_large_map(intel: Path) -> list[object]:
     """Intel's map, amid mirror images of it, which no pose can fit."""
-    plan = read_floor_plan(intel / "map.yaml")
+    scan_map = read_occupancy_map(intel / "map.yaml")
     masks = {}
     for name in "occupied", "free":
-        small = getattr(plan, name)
+        small = getattr(scan_map, name)
         masks[name] = np.tile(small[::-1], _LARGE // np.array(small.shape) + 1)[:_LARGE, :_LARGE]
         masks[name][: len(small), : small.shape[1]] = small
-    large = replace(plan, **masks)
+    large = replace(scan_map, **masks)
     result, seconds = _locate(_scans(min((intel / "queries").iterdir())), large)
     return [large.square_metres, result.reliable, seconds, megabytes(peak=True)]

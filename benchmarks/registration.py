@@ -17,9 +17,9 @@ from benchmarks.cloud_sets import Pair, PairSet, listed, pair_sets
 from benchmarks.report import Run, timed
 from gtm_core.estimators import rigid
 from gtm_core.geometry import Array, transform
-from gtm_core.pipelines.lidar import contest
-from gtm_core.pipelines.lidar.registration import register
-from gtm_core.pipelines.lidar.rehearsal import warm_up
+from gtm_core.pipelines.scan.cloud import verification
+from gtm_core.pipelines.scan.registration import register
+from gtm_core.pipelines.scan.warm_up import warm_up
 from gtm_core.search.engine import Certificate
 from gtm_core.settings.groups import RegistrationParameters
 
@@ -68,7 +68,7 @@ def _no_search() -> Iterator[None]:
     with (
         patch.object(rigid, "search", lambda *_: nothing),
         patch.object(rigid, "rigid_residuals", lambda terms, _: 0 * terms[0]),
-        patch.object(contest, "level_candidates", rigid.rigid_candidates),
+        patch.object(verification, "level_candidates", rigid.rigid_candidates),
     ):
         yield
 

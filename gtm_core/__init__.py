@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from gtm_core.estimators.rigid import RigidTransform, estimate_rigid_transform
     from gtm_core.estimators.rotation import RotationAndFocal, estimate_rotation_and_focal
     from gtm_core.interval import Interval
-    from gtm_core.pipelines.lidar.registration import Registration
-    from gtm_core.pipelines.locator import Location
+    from gtm_core.pipelines.localization.locator import Location
     from gtm_core.pipelines.pipeline import State
+    from gtm_core.pipelines.scan.registration import Registration
     from gtm_core.search.engine import Certificate
 
 __version__ = "1.0.0"

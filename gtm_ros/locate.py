@@ -13,7 +13,7 @@ from gtm_core.geometry import planar_pose
 from gtm_core.io.formats.maps import from_occupancies, read_map
 from gtm_core.io.messages import to_transform
 from gtm_core.io.sensors.inputs import Capture, ScanInput
-from gtm_core.pipelines.locator import Answer, Locator, answer
+from gtm_core.pipelines.localization.locator import Locator, QueryResult
 from gtm_core.pipelines.pipeline import Estimate, Report, State
 from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.settings.groups import LidarParameters, LocateNodeParameters
@@ -29,17 +29,17 @@ class LocateNode(PipelineNode):
     def __init__(self) -> None:
         super().__init__("locate")
         own, self._lidar = LocateNodeParameters.pick(self.values), LidarParameters.pick(self.values)
-        self._plan = read_map(Path(own.map_file).expanduser()) if own.map_file else None
-        laser = "points" not in self.roles and (self._plan is None or self._plan.flat)
+        self._map = read_map(Path(own.map_file).expanduser()) if own.map_file else None
+        laser = "points" not in self.roles and (self._map is None or self._map.is_2d)
         aids = (role for role in self.roles if role not in ("scan", "points"))
         self.roles = "scan" if laser else "points", *aids
         self._map_frame = own.map_frame
         self.adopt(ScanInput(self.frames, laser), Locator(self._lidar))
-        self._job: Future[Answer] | None = None
+        self._job: Future[QueryResult] | None = None
         self._latest: Capture | None = None
-        self._waiting = "the search has not ended" if self._plan else "there is no map yet"
+        self._waiting = "the search has not ended" if self._map else "there is no map yet"
         self._output = self.create_publisher(PoseWithCovarianceStamped, "initialpose", latched())
-        if not self._plan:
+        if not self._map:
             self.create_subscription(OccupancyGrid, "map", self._on_map, latched())
         self.trigger("locate", self._start_again)
         self.every(0.05, self._advance)
@@ -60,14 +60,14 @@ class LocateNode(PipelineNode):
                 raise InputError("its size does not match its data")
             percent = np.frombuffer(grid.data, np.int8).reshape(info.height, info.width)
             origin = to_transform(info.origin.position, info.origin.orientation)
-            self._plan = from_occupancies(percent, info.resolution, origin)
+            self._map = from_occupancies(percent, info.resolution, origin)
         except InputError as error:
             warn_throttled("ignored a map: %s", error)
             return
         self._map_frame = grid.header.frame_id or self._map_frame
         if self._waiting and self._job is None:
             with self.pipeline_lock:
-                self.pipeline.ask_again()
+                self.pipeline.repeat_query()
 
     def _start_again(self) -> None:
         """From the next scan alone, as the robot may have been carried."""
@@ -76,20 +76,20 @@ class LocateNode(PipelineNode):
             self._job, self._waiting = None, "the search has not ended"
 
     def _advance(self) -> None:
-        if not self._waiting or self._plan is None or (self._job and not self._job.done()):
+        if not self._waiting or self._map is None or (self._job and not self._job.done()):
             return
         with self.pipeline_lock:
             if self._job:
                 self._conclude(self._job)
-            elif question := self.pipeline.question():
-                self._job = self.background.submit(answer, question, self._plan, self._lidar)
+            elif query := self.pipeline.next_query():
+                self._job = self.background.submit(query.search, self._map, self._lidar)
 
-    def _conclude(self, job: Future[Answer]) -> None:
+    def _conclude(self, job: Future[QueryResult]) -> None:
         if error := job.exception():
             if not isinstance(error, InputError):
                 logger.error("the search failed", exc_info=error)
             return self._wait(str(error), True)
-        if doubt := job.result().finding.doubt:
+        if doubt := job.result().match.doubt:
             return self._wait(doubt, True)
         latest = self._latest
         if latest is None or latest.T_base_sensor is None:

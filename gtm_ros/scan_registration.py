@@ -12,10 +12,10 @@ from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.messages import frame_name
 from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.inputs import Capture, ScanInput
-from gtm_core.pipelines.lidar.contest import Levels
-from gtm_core.pipelines.lidar.odometry import ScanOdometry
-from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import Estimate, Report, State
+from gtm_core.pipelines.scan.odometry import ScanOdometry
+from gtm_core.pipelines.scan.prediction import Gravity
+from gtm_core.pipelines.scan.registration import register
 from gtm_core.runtime.log import logger
 from gtm_core.settings.groups import LidarParameters
 from gtm_ros.conversions import to_cloud, to_header, to_pose, to_status
@@ -66,7 +66,7 @@ class ScanRegistrationNode(OdometryNode):
         try:
             parameters = replace(self._lidar, voxel=request.voxel)
             clouds = _points("source", request.source), _points("target", request.target)
-            result = register(*clouds, parameters, self._levels(request))
+            result = register(*clouds, parameters, self._gravity(request))
         except InputError as error:
             response.message, response.pose.covariance = str(error), _NO_IDEA.ravel()
             response.status = to_status(request.source.header, Report(State.SKIPPED), 0.0)
@@ -79,7 +79,7 @@ class ScanRegistrationNode(OdometryNode):
         report = Report(state, result.matches, result.inliers, result.certificate)
         response.status = to_status(request.source.header, report, result.seconds)
 
-    def _levels(self, request: Register.Request) -> Levels | None:
+    def _gravity(self, request: Register.Request) -> Gravity | None:
         """Up is the base's, for clouds in frames that are mounted on it."""
         source, target = (
             self.sensor.mount_of(frame_name(cloud.header.frame_id))

@@ -39,8 +39,8 @@ from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.links import links_of
 from gtm_core.io.sensors.mounts import TransformTree
 from gtm_core.pipelines.frames import SECOND
-from gtm_core.pipelines.lidar.registration import register
 from gtm_core.pipelines.pipeline import State
+from gtm_core.pipelines.scan.registration import register
 from gtm_core.scene import indoor, sequence
 from gtm_core.settings.groups import ROLES, RegistrationParameters, topic_option
 from gtm_ros.middleware import start_ros

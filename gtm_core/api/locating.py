@@ -10,7 +10,7 @@ from gtm_core.api.arguments import points_of, settings
 from gtm_core.io.formats.maps import from_points, read_map
 from gtm_core.io.sensors.mounts import parse_mount
 from gtm_core.pipelines.frames import Scan
-from gtm_core.pipelines.locator import Location, Locator
+from gtm_core.pipelines.localization.locator import Location, Locator
 from gtm_core.settings.groups import LidarParameters, MountParameters, RegistrationParameters
 
 
@@ -23,7 +23,7 @@ def locate(
     mount = parse_mount(MountParameters.pick(values).mount)
     scan = Scan(stamp=0, points=points_of("points", points), T_base_sensor=mount)
     if isinstance(map, str | os.PathLike):
-        plan = read_map(Path(map))
+        scan_map = read_map(Path(map))
     else:
-        plan = from_points(points_of("map", map))
-    return Locator(LidarParameters.pick(values)).run([scan], plan)[0]
+        scan_map = from_points(points_of("map", map))
+    return Locator(LidarParameters.pick(values)).run([scan], scan_map)[0]

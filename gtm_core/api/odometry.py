@@ -16,9 +16,9 @@ from gtm_core.io.sensors.depth import in_metres
 from gtm_core.io.sensors.images import as_grey
 from gtm_core.io.sensors.mounts import camera_mount, parse_mount
 from gtm_core.pipelines.frames import SECOND, CameraFrame, Frame, Pinhole, Reading, Scan
-from gtm_core.pipelines.lidar import odometry as lidar
 from gtm_core.pipelines.motion.base_motion import BaseMotion
 from gtm_core.pipelines.pipeline import Estimate, State
+from gtm_core.pipelines.scan import odometry as lidar
 from gtm_core.pipelines.visual import odometry as visual
 from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.groups import (

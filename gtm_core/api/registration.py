@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gtm_core.api.arguments import points_of, settings
-from gtm_core.pipelines.lidar.registration import Registration, register
+from gtm_core.pipelines.scan.registration import Registration, register
 from gtm_core.settings.groups import RegistrationParameters
 
 

@@ -23,13 +23,13 @@ from gtm_core.io.results.drawing import check_figure_name, plot_location
 from gtm_core.io.sensors.inputs import ScanInput
 from gtm_core.io.sensors.mounts import parse_mount
 from gtm_core.pipelines.frames import Scan
-from gtm_core.pipelines.locator import Locator
+from gtm_core.pipelines.localization.locator import Locator
 from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.groups import LidarParameters, MountParameters
 
 
 def locate(arguments: argparse.Namespace) -> None:
-    values, plan = parameter_values(arguments, "locate"), read_map(arguments.map)
+    values, scan_map = parameter_values(arguments, "locate"), read_map(arguments.map)
     if arguments.picture:
         check_figure_name(arguments.picture)
         protect_inputs([arguments.picture], [arguments.source, *map_files(arguments.map)])
@@ -37,14 +37,14 @@ def locate(arguments: argparse.Namespace) -> None:
     locator.warm_up()
     with reading(arguments.source):
         result, found = locator.run(
-            _scans(arguments.source, values, chosen_topics(arguments), plan.flat), plan
+            _scans(arguments.source, values, chosen_topics(arguments), scan_map.is_2d), scan_map
         )
 
     x, y, yaw = planar_pose(result.T_map_base)
     verdict = f"NOT reliable: {result.doubt}" if result.doubt else "reliable"
     if arguments.json:
         print(json.dumps(asdict(result) | {"reliable": result.reliable}, default=np.ndarray.tolist))
-    elif found.finding.alignment:
+    elif found.match.has_pose:
         print(
             f"x {x:.3f} m, y {y:.3f} m, yaw {math.degrees(yaw):.1f} degrees at {result.stamp:.3f} s"
         )

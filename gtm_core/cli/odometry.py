@@ -58,7 +58,7 @@ def odom(arguments: argparse.Namespace) -> None:
 
 
 def lidar(arguments: argparse.Namespace) -> None:
-    from gtm_core.pipelines.lidar.odometry import ScanOdometry
+    from gtm_core.pipelines.scan.odometry import ScanOdometry
 
     values = parameter_values(arguments, "scan_registration")
     parameters, source = LidarParameters.pick(values), open_source(arguments.source)

@@ -12,7 +12,9 @@ from gtm_core.geometry import apply
 from gtm_core.io.files import protect_inputs
 from gtm_core.io.formats.clouds import check_writable, read_points, write_points
 from gtm_core.io.results.drawing import check_figure_name, plot_registration
-from gtm_core.pipelines.lidar import registration, rehearsal
+from gtm_core.pipelines.scan import registration
+from gtm_core.pipelines.scan.points import check_points
+from gtm_core.pipelines.scan.warm_up import warm_up
 from gtm_core.settings.groups import RegistrationParameters
 
 
@@ -26,8 +28,8 @@ def register(arguments: argparse.Namespace) -> None:
         check_figure_name(arguments.picture)
     source, target = clouds = [read_points(path) for path in paths]
     for path, points in zip(paths, clouds, strict=True):
-        registration.check_points(str(path), points)
-    rehearsal.warm_up(parameters)
+        check_points(str(path), points)
+    warm_up(parameters)
     result = registration.register(source, target, parameters)
 
     if arguments.json:

@@ -11,7 +11,7 @@ from recordings import write_ros2
 
 import gtm_core
 from gtm_core.geometry import planar_transform
-from gtm_core.io.formats.maps import read_floor_plan
+from gtm_core.io.formats.maps import read_occupancy_map
 from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.io.sensors.laser import laser_points
 
@@ -83,9 +83,9 @@ def test_every_mode_of_a_map(tmp_path, image, keys):
     (tmp_path / "map.yaml").write_text(
         f"image: a b.png\nresolution: 5e-2\norigin: [1, 2, 0]\n{keys}"
     )
-    plan = read_floor_plan(tmp_path / "map.yaml")
-    assert np.array_equal([plan.occupied, plan.free], [GREY[::-1] == 0, GREY[::-1] == 254])
-    assert (plan.cell, *plan.T_map_grid[:2, 3]) == (0.05, 1, 2)
+    scan_map = read_occupancy_map(tmp_path / "map.yaml")
+    assert np.array_equal([scan_map.occupied, scan_map.free], [GREY[::-1] == 0, GREY[::-1] == 254])
+    assert (scan_map.cell, *scan_map.T_map_grid[:2, 3]) == (0.05, 1, 2)
 
 
 @pytest.mark.parametrize(

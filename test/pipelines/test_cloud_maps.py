@@ -10,7 +10,7 @@ import gtm_core
 from benchmarks.cloud_sets import pair_sets
 from gtm_core.geometry import apply, planar_transform, transform
 from gtm_core.io.formats.clouds import write_points
-from gtm_core.pipelines.lidar.voxels import downsample
+from gtm_core.pipelines.scan.voxels import downsample
 from gtm_core.scene.room import Room
 from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
 

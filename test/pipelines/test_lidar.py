@@ -12,11 +12,11 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import apply, exp, inverse, log, transform
 from gtm_core.io.formats.clouds import read_points
 from gtm_core.pipelines.frames import SECOND, Frame, Reading, Scan
-from gtm_core.pipelines.lidar.odometry import ScanOdometry
-from gtm_core.pipelines.lidar.registration import register
-from gtm_core.pipelines.lidar.surface import NORMAL, THICKNESS, Surface
-from gtm_core.pipelines.lidar.voxels import downsample
 from gtm_core.pipelines.pipeline import State
+from gtm_core.pipelines.scan.cloud.surface import NORMAL, VARIANCE, Surface
+from gtm_core.pipelines.scan.odometry import ScanOdometry
+from gtm_core.pipelines.scan.registration import register
+from gtm_core.pipelines.scan.voxels import downsample
 from gtm_core.scene.room import Room
 from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
 from gtm_core.settings.groups import LidarParameters, RegistrationParameters
@@ -63,7 +63,7 @@ def test_downsampling_neighbours_and_planes_agree_with_scipy():
         np.cov(surface.points[tree.query_ball_point(surface.points[centre], 0.4)].T, bias=True)
     )
     plane = surface.planes()[centre]
-    assert (plane[THICKNESS], abs(plane[NORMAL] @ vectors[:, 0])) == pytest.approx((values[0], 1))
+    assert (plane[VARIANCE], abs(plane[NORMAL] @ vectors[:, 0])) == pytest.approx((values[0], 1))
 
 
 @pytest.fixture(scope="module")

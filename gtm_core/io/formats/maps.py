@@ -13,29 +13,32 @@ from gtm_core.io.files import reading
 from gtm_core.io.formats.clouds import CLOUD_SUFFIXES, read_points
 from gtm_core.io.formats.images import write_image
 from gtm_core.io.formats.text import read_yaml
-from gtm_core.pipelines.laser.floor_plan import MOST_CELLS, FloorPlan
-from gtm_core.pipelines.laser.outline import is_flat
-from gtm_core.pipelines.lidar.cloud_map import CloudMap
-from gtm_core.pipelines.locator import Map
+from gtm_core.pipelines.scan.cloud.cloud_map import CloudMap
+from gtm_core.pipelines.scan.grid.occupancy_map import MAX_CELLS, OccupancyMap
+from gtm_core.pipelines.scan.match import ScanMap
+from gtm_core.pipelines.scan.points import check_points, is_2d
 
 _MODES = ("trinary", "scale", "raw")
 _OCCUPIED, _FREE = 65, 25  # percent: map_saver's thresholds
 _UNKNOWN_GREY = 205  # which map_saver writes, though its own free_thresh then reads it as free
 
 
-def from_occupancies(percent: Array, cell: float, T_map_grid: Array) -> FloorPlan:
+def from_occupancies(percent: Array, cell: float, T_map_grid: Array) -> OccupancyMap:
     """Values outside 0 to 100 are unknown."""
     occupied, free = (percent >= _OCCUPIED) & (percent <= 100), (percent >= 0) & (percent <= _FREE)
-    return FloorPlan(occupied, free, cell, T_map_grid)
+    return OccupancyMap(occupied, free, cell, T_map_grid)
 
 
-def from_points(points: Array) -> Map:
-    return FloorPlan.of_points(points) if is_flat(points) else CloudMap(points)
+def from_points(points: Array) -> ScanMap:
+    if is_2d(points):
+        return OccupancyMap.of_points(points)
+    check_points("the map", points)
+    return CloudMap(points)
 
 
-def read_map(path: Path) -> Map:
+def read_map(path: Path) -> ScanMap:
     if path.suffix.lower() not in CLOUD_SUFFIXES:
-        return read_floor_plan(path)
+        return read_occupancy_map(path)
     points = read_points(path)
     with reading(path):
         return from_points(points)
@@ -53,7 +56,7 @@ def _image_of(path: Path) -> Path:
     return path.parent / Path(name).expanduser()
 
 
-def read_floor_plan(path: Path) -> FloorPlan:
+def read_occupancy_map(path: Path) -> OccupancyMap:
     (grey, opaque), content = _pixels(_image_of(path)), read_yaml(path)
     with reading(path):
         (cell,), origin = _numbers(content, "resolution", 1), _numbers(content, "origin", 3)
@@ -70,7 +73,7 @@ def read_floor_plan(path: Path) -> FloorPlan:
         occupied, free = (shares > high)[grey] & opaque, (shares < low)[grey] & opaque
         if mode == "trinary" and (seen := free & (grey != _UNKNOWN_GREY)).any():
             free = seen
-        return FloorPlan(occupied, free, cell, planar_transform(*origin))
+        return OccupancyMap(occupied, free, cell, planar_transform(*origin))
 
 
 def _numbers(content: dict[str, Any], key: str, count: int) -> list[float]:
@@ -92,7 +95,7 @@ def _pixels(path: Path) -> tuple[Array, Array]:
         data = path.read_bytes()
         try:
             image = Image.open(io.BytesIO(data))
-            check_size("cells of the map", image.width * image.height, MOST_CELLS)
+            check_size("cells of the map", image.width * image.height, MAX_CELLS)
             plain = image.mode in ("L", "I", "I;16") and "transparency" not in image.info
             pixels = np.asarray(image if plain else image.convert("RGBA"))[::-1]
         except InputError:

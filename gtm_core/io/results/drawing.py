@@ -11,8 +11,8 @@ from gtm_core.geometry import Array, apply
 from gtm_core.io.files import replacing
 
 if TYPE_CHECKING:
-    from gtm_core.pipelines.laser.floor_plan import FloorPlan
-    from gtm_core.pipelines.locator import Answer
+    from gtm_core.pipelines.localization.locator import QueryResult
+    from gtm_core.pipelines.scan.grid.occupancy_map import OccupancyMap
 
 
 def draw_tracks(image: Array, start: Array, end: Array, inliers: Array) -> Array:
@@ -90,40 +90,41 @@ def plot_registration(path: Path, source: Array, target: Array, T_target_source:
     save_figure(figure, path)
 
 
-def plot_location(path: Path, title: str, found: "Answer") -> None:
-    """The scans on the map, and on a rival place if there is one."""
-    from gtm_core.pipelines.laser.floor_plan import FloorPlan
+def plot_location(path: Path, title: str, result: "QueryResult") -> None:
+    """The scans on the map, and on the second best place if there is one."""
+    from gtm_core.pipelines.scan.cloud.cloud_map import CloudMap
+    from gtm_core.pipelines.scan.grid.occupancy_map import OccupancyMap
 
-    figure, plan, finding = new_figure(8, 7), found.plan, found.finding
-    axes, ends = figure.subplots(), found.question.ends[:: len(found.question.ends) // 20_000 + 1]
-    if isinstance(plan, FloorPlan):
-        _draw_grid(axes, plan)
-    else:
-        points = plan.pyramid.points[:: len(plan.pyramid.points) // 200_000 + 1]
+    figure, scan_map, match = new_figure(8, 7), result.map, result.match
+    axes, ends = figure.subplots(), result.query.points[:: len(result.query.points) // 20_000 + 1]
+    if isinstance(scan_map, OccupancyMap):
+        _draw_grid(axes, scan_map)
+    elif isinstance(scan_map, CloudMap):
+        points = scan_map.pyramid.points[:: len(scan_map.pyramid.points) // 200_000 + 1]
         axes.plot(*points[:, :2].T, "k,", alpha=0.15)
-    best = finding.alignment.pose if finding.alignment else None
+    best = match.pose if match.has_pose else None
     length = 0.04 * np.ptp(axes.get_xlim())
-    for label, pose, colour in ("best place", best, "C2"), ("rival", finding.rival, "C3"):
+    for label, pose, colour in ("best place", best, "C2"), ("second best", match.second_best, "C3"):
         if pose is not None:
-            pose = plan.T_map_grid @ pose
-            style = {"markersize": 2 if plan.flat else 0.5, "label": label}
+            pose = scan_map.T_map_grid @ pose
+            style = {"markersize": 2 if scan_map.is_2d else 0.5, "label": label}
             axes.plot(*apply(pose, ends)[:, :2].T, f"{colour}.", **style)
             axes.arrow(*pose[:2, 3], *length * pose[:2, 0], width=length / 6, fc=colour, zorder=3)
-            axes.legend(markerscale=6 if plan.flat else 24)
+            axes.legend(markerscale=6 if scan_map.is_2d else 24)
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     axes.set_title(title, parse_math=False, wrap=True)
     save_figure(figure, path)
 
 
-def _draw_grid(axes: Any, plan: "FloorPlan") -> None:
+def _draw_grid(axes: Any, scan_map: "OccupancyMap") -> None:
     from matplotlib.transforms import Affine2D
 
-    step, (height, width) = max(plan.free.shape) // 2000 + 1, plan.free.shape
-    walls = cv2.dilate(plan.occupied.astype(np.uint8), np.ones((step, step), np.uint8))
-    grey = np.where(walls[::step, ::step], 0, np.where(plan.free[::step, ::step], 255, 215))
-    extent = 0, width * plan.cell, 0, height * plan.cell
-    to_map = Affine2D(plan.T_map_grid[np.ix_([0, 1, 3], [0, 1, 3])])
+    step, (height, width) = max(scan_map.free.shape) // 2000 + 1, scan_map.free.shape
+    walls = cv2.dilate(scan_map.occupied.astype(np.uint8), np.ones((step, step), np.uint8))
+    grey = np.where(walls[::step, ::step], 0, np.where(scan_map.free[::step, ::step], 255, 215))
+    extent = 0, width * scan_map.cell, 0, height * scan_map.cell
+    to_map = Affine2D(scan_map.T_map_grid[np.ix_([0, 1, 3], [0, 1, 3])])
     image = axes.imshow(grey, "gray", vmin=0, vmax=255, origin="lower", extent=extent)
     image.set_transform(to_map + axes.transData)
-    x, y = to_map.transform([(x, y) for x in plan.area[0] for y in plan.area[1]]).T
+    x, y = to_map.transform([(x, y) for x in scan_map.area[0] for y in scan_map.area[1]]).T
     axes.set(xlim=(x.min() - 1, x.max() + 1), ylim=(y.min() - 1, y.max() + 1))

@@ -1,1 +1,0 @@
-"""Scans of a 2-D laser."""

@@ -1,1 +1,0 @@
-"""Scan registration and scan odometry."""

@@ -1,0 +1,1 @@
+"""Finds a robot in a prior map."""

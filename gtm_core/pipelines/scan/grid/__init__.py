@@ -1,0 +1,1 @@
+"""Matches the scans of a 2-D laser against a distance grid."""

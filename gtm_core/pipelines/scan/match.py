@@ -1,0 +1,95 @@
+"""What every kind of map offers, and the one result that it gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from gtm_core.geometry import Array, planar_pose
+from gtm_core.search.engine import Certificate
+from gtm_core.settings.groups import RegistrationParameters
+
+# The doubts that the search of a whole map can leave.
+NO_FIT = "no place in the map fits the scans"
+AMBIGUOUS = "another place fits about as well; move the robot"
+UNPROVEN = "the search ended before it could rule out every other place"
+DEGENERATE = "the scans show too little; move the robot"
+
+
+@dataclass(frozen=True)
+class Match:
+    """The pose of a scan in a map, how well it fits, and what a search has proven about it."""
+
+    pose: Array  # T_map_scan
+    covariance: Array  # of a small motion in the scan's frame
+    overlap: float = 0.0  # the share of the scan that has a map point close by
+    fitness: float = 0.0  # the share that also lies on that point's line or plane
+    degenerate_directions: int = 6  # that the scene does not constrain; they keep the guess
+
+    # The rest is set only by a search.
+    correspondences: int = 0
+    inliers: int = 0
+    certificate: Certificate | None = None
+    margin: float = 0.0  # the share by which every other place is proven to fit worse
+    second_best: Array | None = None  # a pose at another place that fits nearly as well
+    doubt: str = ""  # why the pose is not to be trusted
+    has_pose: bool = True
+    effort: float = 0.0  # the work spent, as a share of a search of full length
+    resolution: float = 0.0  # metres by which the map's surfaces may be out
+
+    @classmethod
+    def unrefined(cls, pose: Array | None, certificate: Certificate | None = None) -> "Match":
+        """For a pose that ICP has not aligned yet, or for a search that found none."""
+        start = np.eye(4) if pose is None else pose
+        return cls(
+            start, np.full((6, 6), np.nan), certificate=certificate, has_pose=pose is not None
+        )
+
+    def refined_by(self, aligned: "Match") -> "Match":
+        """This search's findings, with the pose and the fit of a later alignment."""
+        return replace(
+            self,
+            pose=aligned.pose,
+            covariance=aligned.covariance,
+            overlap=aligned.overlap,
+            fitness=aligned.fitness,
+            degenerate_directions=aligned.degenerate_directions,
+        )
+
+
+@dataclass(frozen=True)
+class SearchWindow:
+    """The poses around a prediction."""
+
+    centre: Array  # T_map_scan
+    half_widths: Array  # metres along the map's x and y, and radians of yaw
+    incumbent: Match | None = None  # the match to beat; by default, ICP's from the centre
+    refine: Callable[[Array], Match] | None = None  # aligns from a pose; by default, plain ICP
+
+    def contains(self, pose: Array) -> bool:
+        offset = planar_pose(pose) - planar_pose(self.centre)
+        offset[2] = (offset[2] + np.pi) % (2 * np.pi) - np.pi
+        return bool((np.abs(offset) <= self.half_widths).all())
+
+
+class ScanMap(Protocol):
+    """A local map or a loaded one. Scans are N x 3 points, and poses are in the grid's frame."""
+
+    @property
+    def is_2d(self) -> bool: ...
+
+    @property
+    def T_map_grid(self) -> Array: ...
+
+    def align(self, points: Array, guess: Array, radius: float) -> Match:
+        """Local: ICP from a guess that may be `radius` metres off."""
+
+    def search(
+        self,
+        points: Array,
+        window: SearchWindow | None,
+        parameters: RegistrationParameters,
+        origins: Array | None = None,
+    ) -> Match:
+        """Global: GTM in a window or in the whole map. `origins` are where the beams start."""

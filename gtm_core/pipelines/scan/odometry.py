@@ -1,0 +1,82 @@
+"""Scan odometry for 2-D lasers and 3-D LiDARs."""
+
+import numpy as np
+
+from gtm_core.errors import InputError
+from gtm_core.geometry import Array
+from gtm_core.pipelines.frames import Scan
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
+from gtm_core.pipelines.odometry import Odometry, Step
+from gtm_core.pipelines.pipeline import Report, State
+from gtm_core.pipelines.recovery import MAX_GAP, Recovery
+from gtm_core.pipelines.scan.cloud.matcher import CloudMatcher
+from gtm_core.pipelines.scan.grid.matcher import GridMatcher
+from gtm_core.pipelines.scan.points import crop_to_range, is_2d
+from gtm_core.pipelines.scan.tracker import ScanMatcher, ScanTracker
+from gtm_core.pipelines.scan.voxels import at_most
+from gtm_core.pipelines.scan.warm_up import warm_up
+from gtm_core.runtime.log import warn_throttled
+from gtm_core.settings.groups import LidarParameters
+
+_MIN_TILT_COSINE = 0.96  # of a 2-D laser: 16 degrees
+_MIN_LOST_SCANS = 3  # before another place is believed
+# A scanner is covered when all that it sees is suddenly nearer than both of these.
+_COVERED_RANGE_M = 1.5
+_COVERED_RANGE_RATIO = 0.4
+
+
+class ScanOdometry(Odometry[Scan]):
+    def __init__(self, parameters: LidarParameters) -> None:
+        super().__init__(parameters.planar)
+        self._parameters = parameters
+
+    def restart(self) -> None:
+        super().restart()
+        self._recovery: Recovery[ScanTracker] = Recovery(_MIN_LOST_SCANS)
+        self._far_range, self._is_2d = 0.0, False
+
+    @property
+    def points(self) -> Array:
+        """The latest scan that got a pose, downsampled and deskewed."""
+        tracker = self._recovery.tracker
+        return tracker.points if tracker else np.zeros((0, 3))
+
+    def warm_up(self) -> None:
+        warm_up(self._parameters, odometry=True)
+
+    def _track(self, frame: Scan) -> tuple[Report, Step | None]:
+        scan = crop_to_range(frame, self._parameters)
+        far_range = float(np.quantile(np.linalg.norm(at_most(scan.points, 500), axis=1), 0.95))
+        if far_range < min(_COVERED_RANGE_M, _COVERED_RANGE_RATIO * self._far_range):
+            warn_throttled("the scanner sees nothing beyond %.1f m; is it covered?", far_range)
+            return Report(State.LOST), None
+        if self._recovery.tracker is None or is_2d(scan.points) != self._is_2d:
+            self._recovery.reset()
+            self._is_2d, self._far_range = is_2d(scan.points), far_range
+
+        for tracker in self._recovery.candidates(scan.stamp):
+            if result := self._try(tracker, scan):
+                self._recovery.reset(tracker)
+                self._far_range = far_range
+                return result
+        new = ScanTracker(scan, self._new_matcher(scan), self.motion_model, self._twist)
+        return Report(self._recovery.start_from(new)), None
+
+    def _try(self, tracker: ScanTracker, scan: Scan) -> tuple[Report, Step] | None:
+        # A surveyor's clouds come minutes apart. A 2-D scan is sought only a few metres around.
+        if self._is_2d and scan.stamp - tracker.stamp >= MAX_GAP:
+            return None
+        model, delta = self.motion_model, OdometryDelta.between(tracker.scan, scan)
+        result = tracker.track(scan, model)
+        if result and not result[0].degraded:
+            self.calibration = model.calibrate(delta, result[1].motion, result[1].covariance)
+        return result
+
+    def _new_matcher(self, scan: Scan) -> ScanMatcher:
+        if not self._is_2d:
+            return CloudMatcher(scan.points, self._parameters)
+        if abs(self.mount[2, 2]) < _MIN_TILT_COSINE:
+            raise InputError(
+                "the 2-D laser is tilted, and only a level one sees the robot's motion"
+            )
+        return GridMatcher(self._parameters)
