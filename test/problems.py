@@ -82,7 +82,7 @@ def planar(random, count):
     truth = np.array(
         [np.arctan2(motion[0, 2], motion[0, 0]), np.arctan(motion[0, 3] / motion[2, 3])]
     )
-    pairs = solved(sampling._planar, terms, 2, 2)
+    pairs = solved(sampling.solve_planar, terms, 2, 2)
     return Case(
         lambda method: planar_problem(terms, method),
         residuals,
@@ -104,7 +104,10 @@ def translation(random, count):
         return printed if form == "printed" else printed / (2 * np.maximum(ranges, threshold))
 
     terms = rigid_terms(source, target, threshold, form)
-    truth, triples = motion[:3, :3].T @ motion[:3, 3], solved(sampling._translation, terms, 3, 3)
+    truth, triples = (
+        motion[:3, :3].T @ motion[:3, 3],
+        solved(sampling.solve_translation, terms, 3, 3),
+    )
     return Case(lambda method: rigid_problem(terms, method), residuals, threshold, truth, triples)
 
 
@@ -158,7 +161,7 @@ def rotation(random, count):
         residuals,
         10 ** random.uniform(-2.7, -1),
         np.array([2 * np.arctan2(z, w), shift * y, -shift * x, (1310 / focal) ** 2]),
-        solved(sampling._rotation, terms, 2, 4),
+        solved(sampling.solve_rotation, terms, 2, 4),
     )
 
 

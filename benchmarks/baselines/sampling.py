@@ -11,7 +11,8 @@ from gtm_core.runtime.jit import jit
 from gtm_core.search.boxes import copy
 from gtm_core.search.problem import CENTRE, SLOPE, VALUE
 
-_MOST_SAMPLES, _CONFIDENCE = 5000, 0.9999  # the paper's
+MAX_SAMPLES = 5000  # as in the paper
+CONFIDENCE = 0.9999  # as in the paper
 
 
 @jit
@@ -28,7 +29,7 @@ def _solve(system: Array, solution: Array) -> None:
 
 
 @jit
-def _planar(t: Array, solutions: Array) -> int:
+def solve_planar(t: Array, solutions: Array) -> int:
     """Two matches make (sin, cos) of the heading linear in those of the other angle."""
     scale = -1 / (t[0, 2] * t[1, 3] - t[0, 3] * t[1, 2])
     a, b = (
@@ -64,7 +65,7 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @jit
-def _translation(t: Array, solutions: Array) -> int:
+def solve_translation(t: Array, solutions: Array) -> int:
     """The two points where three spheres meet."""
     u, v = t[0, :3] - t[1, :3], t[0, :3] - t[2, :3]
     normal = _cross(u, v)
@@ -81,7 +82,7 @@ def _translation(t: Array, solutions: Array) -> int:
 
 
 @jit
-def _rotation(t: Array, solutions: Array) -> int:
+def solve_rotation(t: Array, solutions: Array) -> int:
     """The angle between two rays is the same in both views: a cubic in the squared focal length."""
     a, a1, a2 = (
         t[0, 0] * t[1, 0] + t[0, 1] * t[1, 1],
@@ -132,7 +133,7 @@ def sample_consensus(
     count, needed = terms.shape[1], size if kind in (LINEAR, TRANSLATION) else 2
     out, box, best = np.empty((1, SLOPE + size, count)), np.zeros((2, size)), np.zeros(size)
     sample, solutions, odds = np.empty((needed, len(terms))), np.empty((3, size)), np.empty(count)
-    top, drawn, enough = -np.inf, 0, float(_MOST_SAMPLES)
+    top, drawn, enough = -np.inf, 0, float(MAX_SAMPLES)
     while drawn < enough:
         drawn += 1
         for row in range(needed):
@@ -141,12 +142,12 @@ def sample_consensus(
             _solve(sample, solutions[0])
             found = 1
         elif kind == PLANAR:
-            found = _planar(sample, solutions)
+            found = solve_planar(sample, solutions)
         else:
             found = (
-                _translation(sample, solutions)
+                solve_translation(sample, solutions)
                 if kind == TRANSLATION
-                else _rotation(sample, solutions)
+                else solve_rotation(sample, solutions)
             )
         for k in range(found):
             if not np.isfinite(solutions[k]).all():
@@ -165,8 +166,8 @@ def sample_consensus(
                 top = score
                 copy(solutions[k], best)
                 enough = min(
-                    _MOST_SAMPLES,
-                    math.log(1 - _CONFIDENCE)
+                    MAX_SAMPLES,
+                    math.log(1 - CONFIDENCE)
                     / math.log(1 - 0.999 * (inliers / count) ** needed - 1e-15),
                 )
     return best, drawn
