@@ -1,4 +1,4 @@
-"""The place of one scan in a map."""
+"""Global localization of one scan in a map."""
 
 import os
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from gtm_core.api.arguments import points_of, settings
+from gtm_core.api.arguments import as_valid_points, checked_parameters
 from gtm_core.io.formats.maps import from_points, read_map
 from gtm_core.io.sensors.mounts import parse_mount
 from gtm_core.pipelines.frames import Scan
@@ -18,12 +18,12 @@ def locate(
     points: ArrayLike, map: str | os.PathLike[str] | ArrayLike, **parameters: Any
 ) -> Location:
     """Searches a whole map: a Nav2 YAML file, or a cloud or its file. Use it only if `reliable`."""
-    usable = *RegistrationParameters.definitions(), "min_range", "max_range", "mount"
-    values = settings(parameters, "locate", usable)
+    allowed = *RegistrationParameters.definitions(), "min_range", "max_range", "mount"
+    values = checked_parameters(parameters, "locate", allowed)
     mount = parse_mount(MountParameters.pick(values).mount)
-    scan = Scan(stamp=0, points=points_of("points", points), T_base_sensor=mount)
+    scan = Scan(stamp=0, points=as_valid_points("points", points), T_base_sensor=mount)
     if isinstance(map, str | os.PathLike):
         scan_map = read_map(Path(map))
     else:
-        scan_map = from_points(points_of("map", map))
+        scan_map = from_points(as_valid_points("map", map))
     return Locator(LidarParameters.pick(values)).run([scan], scan_map)[0]

@@ -7,10 +7,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from gtm_core.api.arguments import image_of, settings
+from gtm_core.api.arguments import as_image, checked_parameters
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
-from gtm_core.io.results.panorama_folder import cameras_of
+from gtm_core.io.results.panorama_folder import camera_records
 from gtm_core.pipelines.frames import ColourFrame
 from gtm_core.pipelines.panorama.adjustment import levelled
 from gtm_core.pipelines.panorama.album import arrange
@@ -27,17 +27,17 @@ class Panorama:
 
 def stitch(images: Iterable[ArrayLike], **parameters: Any) -> Panorama:
     """Takes photos in any order. Raises `NoResultError` if no two of them overlap."""
-    usable = StitchParameters.definitions().keys() - {"max_keyframes"}
-    chosen = StitchParameters.pick(settings(parameters, "panorama", usable))
-    photos = [image_of(f"image {index}", image) for index, image in enumerate(images)]
+    allowed = StitchParameters.definitions().keys() - {"max_keyframes"}
+    options = StitchParameters.pick(checked_parameters(parameters, "panorama", allowed))
+    photos = [as_image(f"image {index}", image) for index, image in enumerate(images)]
     if len(photos) < 2:
         raise InputError("a panorama needs at least two images")
     loaders = {
         str(index): functools.partial(ColourFrame, stamp=index, name=str(index), image=each)
         for index, each in enumerate(photos)
     }
-    layout, skipped = arrange(dict(loaders), chosen)
+    layout, skipped = arrange(dict(loaders), options)
     layout = levelled(layout)
-    cameras = [each | {"image": int(each["image"])} for each in cameras_of(layout)]
-    picture = composite(layout, chosen.projection, 1e6 * chosen.max_megapixels)
+    cameras = [each | {"image": int(each["image"])} for each in camera_records(layout)]
+    picture = composite(layout, options.projection, 1e6 * options.max_megapixels)
     return Panorama(picture, cameras, list(map(int, skipped)))

@@ -1,4 +1,4 @@
-"""`gtm bag`."""
+"""`gtm bag`: converts a source to a ROS 2 bag."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""`gtm locate`."""
+"""`gtm locate`: global localization in a map."""
 
 import argparse
 import json
@@ -35,16 +35,15 @@ def locate(arguments: argparse.Namespace) -> None:
         protect_inputs([arguments.picture], [arguments.source, *map_files(arguments.map)])
     locator = Locator(LidarParameters.pick(values))
     locator.warm_up()
+    scans = _read_scans(arguments.source, values, chosen_topics(arguments), scan_map.is_2d)
     with reading(arguments.source):
-        result, found = locator.run(
-            _scans(arguments.source, values, chosen_topics(arguments), scan_map.is_2d), scan_map
-        )
+        result, query_result = locator.run(scans, scan_map)
 
     x, y, yaw = planar_pose(result.T_map_base)
     verdict = f"NOT reliable: {result.doubt}" if result.doubt else "reliable"
     if arguments.json:
         print(json.dumps(asdict(result) | {"reliable": result.reliable}, default=np.ndarray.tolist))
-    elif found.match.has_pose:
+    elif query_result.match.has_pose:
         print(
             f"x {x:.3f} m, y {y:.3f} m, yaw {math.degrees(yaw):.1f} degrees at {result.stamp:.3f} s"
         )
@@ -52,18 +51,18 @@ def locate(arguments: argparse.Namespace) -> None:
             f"{verdict}; {result.scans} scans, margin {result.margin:.2f}, {result.seconds:.2f} s"
         )
     if arguments.picture:
-        plot_location(arguments.picture, verdict, found)
+        plot_location(arguments.picture, verdict, query_result)
     if not result.reliable:
         raise NoResultError(f"not reliable: {result.doubt}")
 
 
-def _scans(path: Path, values: dict[str, Any], chosen: Roles, laser: bool) -> Iterator[Scan]:
+def _read_scans(path: Path, values: dict[str, Any], topics: Roles, laser: bool) -> Iterator[Scan]:
     mounts = MountParameters.pick(values)
     if path.suffix.lower() in CLOUD_SUFFIXES and not path.is_dir():
         yield Scan(stamp=0, points=read_points(path), T_base_sensor=parse_mount(mounts.mount))
         return
     source = open_source(path)
-    roles = scan_roles(source, chosen, laser_first=laser)
+    roles = scan_roles(source, topics, laser_first=laser)
     sensor = ScanInput(mounts, "scan" in roles)
     replay.prime(source, roles, sensor)
     for capture in replay.captures(source, roles, sensor):

@@ -20,6 +20,8 @@ from gtm_core.runtime.log import logger, printable, reset_throttling
 from gtm_core.runtime.startup import limit_blas_threads, skip_scipy_import
 from gtm_core.settings.groups import GROUPS, MODES, ROLES, RegistrationParameters
 
+_STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+
 
 def build_parser() -> Parser:
     parser = Parser(prog="gtm", description="Certified odometry, scan registration and panoramas.")
@@ -105,7 +107,7 @@ def build_parser() -> Parser:
     return parser
 
 
-class _Console(logging.Handler):
+class _ConsoleHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
@@ -115,7 +117,7 @@ class _Console(logging.Handler):
 
 @contextmanager
 def _quiet_libraries() -> Iterator[None]:
-    """Their warnings mean nothing to a user, and each has its own way to run out of memory."""
+    """Hides the libraries' warnings, and turns their out-of-memory errors into one message."""
     for name in "matplotlib", "PIL", "laspy":
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
@@ -123,32 +125,31 @@ def _quiet_libraries() -> Iterator[None]:
             warnings.simplefilter("ignore")
             yield
     except Exception as error:
-        starved = re.search("Insufficient memory|bad_alloc|start new thread", str(error))
-        if isinstance(error, MemoryError) or (starved and not isinstance(error, InputError)):
+        no_memory = re.search("Insufficient memory|bad_alloc|start new thread", str(error))
+        if isinstance(error, MemoryError) or (no_memory and not isinstance(error, InputError)):
             raise InputError(
                 "out of memory; use smaller inputs, or lower --max-megapixels or --max-width"
             ) from None
         raise
 
 
-def _interrupt(number: int, _: FrameType | None) -> None:
-    for each in signal.SIGINT, signal.SIGTERM:  # a second one must not cut the clean-up short
+def _raise_interrupt(number: int, _: FrameType | None) -> None:
+    for each in _STOP_SIGNALS:  # a second one must not cut the clean-up short
         signal.signal(each, signal.SIG_IGN)
     raise KeyboardInterrupt(number)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
-    ros_start = (
-        words.index("--ros-args") if words[:1] == ["play"] and "--ros-args" in words else len(words)
-    )
-    handlers = {each: signal.signal(each, _interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
-    logger.addHandler(console := _Console())
+    args = list(sys.argv[1:] if argv is None else argv)
+    has_ros_args = args[:1] == ["play"] and "--ros-args" in args
+    ros_start = args.index("--ros-args") if has_ros_args else len(args)
+    previous_handlers = {each: signal.signal(each, _raise_interrupt) for each in _STOP_SIGNALS}
+    logger.addHandler(console := _ConsoleHandler())
     reset_throttling()
     logger.setLevel(logging.INFO)
     try:
-        arguments = build_parser().parse_args(words[:ros_start])
-        arguments.ros_arguments = words[ros_start:]
+        arguments = build_parser().parse_args(args[:ros_start])
+        arguments.ros_arguments = args[ros_start:]
         module, function = arguments.run.split(".")
         with _quiet_libraries():
             getattr(importlib.import_module(f"gtm_core.cli.{module}"), function)(arguments)
@@ -164,20 +165,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     finally:
         logger.removeHandler(console)
         if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
-            for each, handler in handlers.items():
+            for each, handler in previous_handlers.items():
                 signal.signal(each, handler)
     return 0
 
 
 def run() -> NoReturn:
-    """The executable. Start-up and tear-down would be half the time of a short command."""
+    """The entry point. It trims start-up and tear-down, or they would be half of a short run."""
     limit_blas_threads()
     gc.set_threshold(200_000)  # imports make many objects, and no garbage
-    command = sys.argv[1] if len(sys.argv) > 3 else ""  # fewer words only get help
+    command = sys.argv[1] if len(sys.argv) > 3 else ""  # fewer arguments only get help
     if command in ("odom", "lidar", "register", "locate", "stitch"):
-        skip_scipy_import(
-            permanently=command == "stitch"
-        )  # which loads numba while it reads the photos
+        # stitch loads numba while it reads the photos.
+        skip_scipy_import(permanently=command == "stitch")
     status = main()
     gc.freeze()
     sys.exit(status)

@@ -1,6 +1,7 @@
 """`gtm odom` and `gtm lidar`: a node's pipeline, on every frame of a source."""
 
 import argparse
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ from gtm_core.settings.groups import (
     topic_option,
 )
 
-_MUCH = 0.2  # the share of degraded frames that deserves a warning
+_WARN_DEGRADED_FRACTION = 0.2
 
 
 def odom(arguments: argparse.Namespace) -> None:
@@ -39,10 +40,10 @@ def odom(arguments: argparse.Namespace) -> None:
     parameters, visual = CameraParameters.pick(values), VisualParameters.pick(values)
     source = open_source(arguments.source)
     file = parameters.calibration_file
-    paired = bool(
+    has_stereo_calibration = bool(
         parameters.right_calibration_file or (file and read_rig(Path(file).expanduser())[1:])
     )
-    roles = camera_roles(source, chosen_topics(arguments), parameters.mode, paired)
+    roles = camera_roles(source, chosen_topics(arguments), parameters.mode, has_stereo_calibration)
     if parameters.mode == "stereo" and "right/image" not in roles:
         raise InputError(f"{source.path}: no right camera; use --mode mono, or --right-image-topic")
     sensor = CameraInput(parameters, roles["image"], "depth" in roles)
@@ -53,7 +54,7 @@ def odom(arguments: argparse.Namespace) -> None:
         sensor.check_calibration()
     if arguments.right_calibration_file and "right/image" not in roles:
         logger.warning("--right-calibration-file is not used, as this run is not stereo")
-    _offer(unused_topics(source, roles, "planar_odom"))
+    _suggest_topics(unused_topics(source, roles, "planar_odom"))
     _run(source, roles, sensor, VisualOdometry(visual), arguments, mode=sensor.mode)
 
 
@@ -65,11 +66,11 @@ def lidar(arguments: argparse.Namespace) -> None:
     roles = scan_roles(source, chosen_topics(arguments))
     sensor = ScanInput(MountParameters.pick(values), "scan" in roles)
     replay.prime(source, roles, sensor)
-    _offer(unused_topics(source, roles, "scan_registration"))
+    _suggest_topics(unused_topics(source, roles, "scan_registration"))
     _run(source, roles, sensor, ScanOdometry(parameters), arguments, search=parameters.search)
 
 
-def _offer(unused: Roles) -> None:
+def _suggest_topics(unused: Roles) -> None:
     if unused:
         options = (f"{topic_option(role)} {topic}" for role, topic in unused.items())
         logger.info("this recording also allows %s", ", ".join(options))
@@ -84,10 +85,10 @@ def _run(
     **details: str,
 ) -> None:
     topic, folder = roles[sensor.primary], RunFolder(arguments.out, source.files())
-    camera, in_base = isinstance(sensor, CameraInput), arguments.pose_frame == "base"
+    is_camera, in_base = isinstance(sensor, CameraInput), arguments.pose_frame == "base"
     captures = replay.captures(source, roles, sensor)
     pipeline.warm_up()
-    problem, finished = "", False
+    last_error, finished = "", False
     T_output_sensor: Array | None = None
     try:
         for capture in progress(captures, source.topics[topic].count, "frame"):
@@ -96,46 +97,50 @@ def _run(
                 estimate = pipeline.process(frame)
                 if in_base:
                     T_output_sensor = _base_mount(capture, sensor, pipeline)
-                elif T_output_sensor is None and source.pose_frame and not camera:
+                elif T_output_sensor is None and source.pose_frame and not is_camera:
                     T_output_sensor = sensor.tree.lookup(source.pose_frame, capture.sensor_frame)
             except InputError as error:
-                named = str(error).startswith((topic, str(source.path)))
-                problem = str(error) if named else f"{topic}: {error}"
+                names_source = str(error).startswith((topic, str(source.path)))
+                last_error = str(error) if names_source else f"{topic}: {error}"
                 if source.topics[topic].count > 1:
-                    warn_throttled("skipped a frame: %s", problem)
+                    warn_throttled("skipped a frame: %s", last_error)
                 estimate = pipeline.skip(capture.readings)
             folder.add(
                 capture.stamp, estimate, np.eye(4) if T_output_sensor is None else T_output_sensor
             )
         finished = True
     finally:
-        optical = not in_base and (camera or bool(source.pose_frame))
+        optical = not in_base and (is_camera or bool(source.pose_frame))
         summary = folder.close(source.path.resolve().name, optical, complete=finished, **details)
         if not finished and summary["frames"]:
             logger.warning(
                 "stopped early; %s holds the %d poses so far", arguments.out, summary["frames"]
             )
     if summary["skipped"] == summary["frames"]:
-        raise InputError(problem or f"{source.path}: no message on {topic} could be read")
-    if (
-        summary["frames"] > 1
-        and not folder.states[State.TRACKING] + folder.states[State.STATIONARY]
-    ):
+        raise InputError(last_error or f"{source.path}: no message on {topic} could be read")
+    tracked = folder.states[State.TRACKING] + folder.states[State.STATIONARY]
+    if summary["frames"] > 1 and not tracked:
         raise NoResultError(f"{source.path}: no frame could be tracked; check what the sensor sees")
-    share = summary["degraded"] / summary["frames"]
-    if share > _MUCH:
-        cause = folder.doubts.most_common(1)[0][0]
-        logger.warning("%.0f %% of the poses are degraded, mostly because %s", 100 * share, cause)
+    _print_summary(summary, folder.doubts, arguments.out)
+
+
+def _print_summary(summary: dict[str, Any], doubts: Counter[str], out: Path) -> None:
+    degraded = summary["degraded"] / summary["frames"]
+    percent = 100 * degraded
+    if degraded > _WARN_DEGRADED_FRACTION:
+        cause = doubts.most_common(1)[0][0]
+        logger.warning("%.0f %% of the poses are degraded, mostly because %s", percent, cause)
     print(
         f"{summary['frames']} frames, {summary['lost']} lost, {summary['skipped']} skipped, "
-        f"{100 * share:.0f} % degraded, {summary['metres']:.1f} m, "
-        f"{summary['ms_per_frame']:.1f} ms per frame; results in {arguments.out}"
+        f"{percent:.0f} % degraded, {summary['metres']:.1f} m, "
+        f"{summary['ms_per_frame']:.1f} ms per frame; results in {out}"
     )
 
 
 def _base_mount(capture: Capture, sensor: SensorInput[Any], pipeline: Odometry[Any]) -> Array:
-    lift = sensor.tree.lookup(sensor.base_frame, capture.base)
-    if pipeline.T_base_sensor is None or lift is None:
+    """The sensor's pose in `base_frame`. The pipeline's mount may be in the footprint frame."""
+    T_base_footprint = sensor.tree.lookup(sensor.base_frame, capture.base)
+    if pipeline.T_base_sensor is None or T_base_footprint is None:
         warn_throttled("no mount is known, so the base is put at the sensor, level; set --mount")
         return pipeline.mount
-    return lift @ pipeline.mount
+    return T_base_footprint @ pipeline.mount

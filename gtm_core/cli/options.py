@@ -23,21 +23,21 @@ def add_parameters(parser: argparse.ArgumentParser, *groups: type[Parameters]) -
     )
     for name, definition in definitions_of(groups).items():
         default = f" Default: {definition.default}." if definition.default != "" else ""
-        form: dict[str, Any] = {
+        keywords: dict[str, Any] = {
             "type": type(definition.default),
             "choices": definition.choices or None,
         }
         if isinstance(definition.default, bool):
-            form = {"action": argparse.BooleanOptionalAction}
+            keywords = {"action": argparse.BooleanOptionalAction}
         elif not definition.choices:
-            form["metavar"] = "N" if definition.limits else "TEXT"
+            keywords["metavar"] = "N" if definition.limits else "TEXT"
         section.add_argument(
-            f"--{name.replace('_', '-')}", help=definition.description + default, **form
+            f"--{name.replace('_', '-')}", help=definition.description + default, **keywords
         )
 
 
 def parameter_values(arguments: argparse.Namespace, node: str) -> dict[str, Any]:
-    """The file's values, overridden by the options given."""
+    """The parameter file's values, overridden by the options given."""
     values = {}
     if arguments.params_file:
         from gtm_core.io.formats.parameters import read_parameters
@@ -53,5 +53,6 @@ def add_topics(parser: argparse.ArgumentParser, *nodes: str) -> None:
 
 
 def chosen_topics(arguments: argparse.Namespace) -> dict[str, str]:
+    """The topics that the user named, by role."""
     given = vars(arguments).items()
     return {name.split()[1]: topic for name, topic in given if name.startswith("topic ") and topic}

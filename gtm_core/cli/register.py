@@ -1,4 +1,4 @@
-"""`gtm register`."""
+"""`gtm register`: global registration of two clouds."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""`gtm stitch`."""
+"""`gtm stitch`: a panorama from photos, a video or a bag."""
 
 import argparse
 import functools
@@ -32,12 +32,12 @@ def stitch(arguments: argparse.Namespace) -> None:
     outputs = [out / "panorama.png", out / "cameras.json"]
     lens, topics = LensParameters.pick(values), chosen_topics(arguments)
     skipped: dict[str, str] = {}
-    stream = len(paths) == 1 and _is_stream(paths[0])
-    if topics and (not stream or paths[0].suffix.lower() in VIDEO_SUFFIXES):
+    is_stream = len(paths) == 1 and _is_stream(paths[0])
+    if topics and (not is_stream or paths[0].suffix.lower() in VIDEO_SUFFIXES):
         raise InputError(f"only a bag has topics; leave out {topic_option(next(iter(topics)))}")
-    if stream:
+    if is_stream:
         protect_inputs(outputs, paths)
-        layout = _from_stream(paths[0], parameters, lens, topics)
+        layout = _track_stream(paths[0], parameters, lens, topics)
     else:
         if arguments.max_keyframes:
             logger.warning("--max-keyframes is for streams; every one of these photos is used")
@@ -78,8 +78,8 @@ def _load(lens: Lens, file: Path) -> ColourFrame:
     return lens.frame(0, str(file), read_image(file))
 
 
-def _from_stream(
-    path: Path, parameters: StitchParameters, lens: LensParameters, chosen: dict[str, str]
+def _track_stream(
+    path: Path, parameters: StitchParameters, lens: LensParameters, topics: dict[str, str]
 ) -> "Layout":
     from gtm_core.io.recordings.colour_frames import source_frames, video_frames
     from gtm_core.pipelines.panorama.placing import warn_of_parallax
@@ -89,16 +89,19 @@ def _from_stream(
     frames, count = (
         video_frames(path, Lens(lens))
         if path.suffix.lower() in VIDEO_SUFFIXES
-        else source_frames(path, lens, chosen)
+        else source_frames(path, lens, topics)
     )
-    tracker, seen, lost = PanoramaTracker(parameters), 0, 0
+    tracker, processed, lost = PanoramaTracker(parameters), 0, 0
     for frame in progress(frames, count or None, "frame"):
         with reading(path):
-            seen, lost = seen + 1, lost + (tracker.process(frame).report.state == State.LOST)
-    if not seen:
+            lost += tracker.process(frame).report.state == State.LOST
+        processed += 1
+    if not processed:
         raise InputError(f"{path}: no image could be read; check that the recording is whole")
     if lost:
-        logger.warning("skipped %d of %d frames: they overlap none of the panorama", lost, seen)
+        logger.warning(
+            "skipped %d of %d frames: they overlap none of the panorama", lost, processed
+        )
     if not tracker.mosaic or not (mosaic := tracker.mosaic.completed()).links:
         raise NoResultError(
             f"{path}: fewer than two distinct views overlap; turn the camera farther, and slowly"

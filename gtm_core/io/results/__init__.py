@@ -1,1 +1,1 @@
-"""What a run writes."""
+"""A run's outputs (folders, bags and plots), and their evaluation."""

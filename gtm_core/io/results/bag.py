@@ -20,27 +20,27 @@ from gtm_core.io.recordings.republishing import known_topics, loaded, mounts_onl
 from gtm_core.io.recordings.source import Source
 from gtm_core.runtime.log import logger, progress
 
-_FOREVER = QosTime(0, 0)
+_NO_TIME_LIMIT = QosTime(0, 0)
 _LATCHED = Qos(
     history=QosHistory.KEEP_LAST,
     depth=100,
     reliability=QosReliability.RELIABLE,
     durability=QosDurability.TRANSIENT_LOCAL,
-    deadline=_FOREVER,
-    lifespan=_FOREVER,
+    deadline=_NO_TIME_LIMIT,
+    lifespan=_NO_TIME_LIMIT,
     liveliness=QosLiveliness.AUTOMATIC,
-    liveliness_lease_duration=_FOREVER,
+    liveliness_lease_duration=_NO_TIME_LIMIT,
     avoid_ros_namespace_conventions=False,
 )
 
 
 def write_bag(source: Source, out: Path, keep_tf: bool = False) -> int:
-    """Returns the number of messages."""
+    """Writes a new folder or .mcap file, and returns the number of messages."""
     with reading(out):
         if out.exists() and (not out.is_dir() or any(out.iterdir())):
             raise InputError("already exists; choose a new name")
         out.parent.mkdir(parents=True, exist_ok=True)
-        # The bag appears under its name only once it is whole.
+        # The bag appears under its name only once it is complete.
         with tempfile.TemporaryDirectory(prefix=".gtm-", dir=out.parent) as scratch:
             folder = Path(scratch) / out.resolve().stem
             count = _write(source, folder, keep_tf)

@@ -1,4 +1,4 @@
-"""The pictures that the command and the nodes make."""
+"""The plots and debug images of the command and the nodes."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def draw_tracks(image: Array, start: Array, end: Array, inliers: Array) -> Array:
-    """Each match as a line that ends in a dot: inliers green, outliers red."""
+    """Draws each match as a line that ends in a dot: inliers green, outliers red."""
     canvas = cv2.cvtColor(image, cv2.COLOR_GRAY2BGR)
     for mask, colour in (~inliers, (60, 60, 255)), (inliers, (60, 255, 60)):
         for tail, head in zip(
@@ -44,19 +44,19 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def plot_trajectories(
-    path: Path, title: str, tracks: dict[str, Array], optical: bool | None = None
+    path: Path, title: str, trajectories: dict[str, Array], optical: bool | None = None
 ) -> None:
-    """N x 3 positions by label, seen from above. `optical` frames have y down; None guesses."""
+    """Plots N x 3 positions from above. `optical` frames have y down, and None guesses."""
     if optical is None:
-        extent = np.ptp(next(iter(tracks.values())), axis=0)
+        extent = np.ptp(next(iter(trajectories.values())), axis=0)
         optical = bool(extent[1] < extent[2])
-    up = 2 if optical else 1
+    vertical = 2 if optical else 1
     figure = new_figure(6.5, 5.5)
     axes = figure.subplots()
-    for (label, places), style in zip(tracks.items(), ("C0-", "k--"), strict=False):
-        axes.plot(places[:, 0], places[:, up], style, label=label, linewidth=1.5)
-    axes.plot(places[0, 0], places[0, up], "go", label="start")
-    axes.set(xlabel="x (m)", ylabel=f"{'xyz'[up]} (m)")
+    for (label, positions), style in zip(trajectories.items(), ("C0-", "k--"), strict=False):
+        axes.plot(positions[:, 0], positions[:, vertical], style, label=label, linewidth=1.5)
+    axes.plot(positions[0, 0], positions[0, vertical], "go", label="start")
+    axes.set(xlabel="x (m)", ylabel=f"{'xyz'[vertical]} (m)")
     axes.set_title(title, parse_math=False)
     axes.set_aspect("equal", adjustable="datalim")
     axes.grid(alpha=0.3)
@@ -65,38 +65,32 @@ def plot_trajectories(
 
 
 def plot_registration(path: Path, source: Array, target: Array, T_target_source: Array) -> None:
-    """Both clouds before and after, seen along the target's flattest axis."""
+    """Plots both clouds before and after alignment, along the target's axis of least variance."""
     source, target = (points[:: len(points) // 40_000 + 1] for points in (source, target))
-    across, up = sorted(np.argsort(target.std(axis=0))[1:])
+    horizontal, vertical = sorted(np.argsort(target.std(axis=0))[1:])
     figure = new_figure(11, 5.5)
     panels = {"before": source, "after": apply(T_target_source, source)}
     for axes, (title, moved) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for label, points, colour in ("target", target, "C0"), ("source", moved, "C1"):
-            axes.plot(
-                points[:, across],
-                points[:, up],
-                f"{colour}.",
-                markersize=0.6,
-                alpha=0.5,
-                label=label,
-            )
+            x, y = points[:, [horizontal, vertical]].T
+            axes.plot(x, y, f"{colour}.", markersize=0.6, alpha=0.5, label=label)
         low, high = np.quantile(np.vstack([target, moved]), [0.005, 0.995], axis=0)
-        middle, half = (low + high) / 2, np.array([-0.55, 0.55]) * (high - low)[[across, up]].max()
-        axes.set(
-            title=title, aspect="equal", xlabel=f"{'xyz'[across]} (m)", ylabel=f"{'xyz'[up]} (m)"
-        )
-        axes.set(xlim=middle[across] + half, ylim=middle[up] + half)
+        centre = (low + high)[[horizontal, vertical]] / 2
+        limits = np.array([-0.55, 0.55]) * (high - low)[[horizontal, vertical]].max()
+        axes.set(xlabel=f"{'xyz'[horizontal]} (m)", ylabel=f"{'xyz'[vertical]} (m)")
+        axes.set(title=title, aspect="equal", xlim=centre[0] + limits, ylim=centre[1] + limits)
         axes.legend(markerscale=20, loc="upper right")
     save_figure(figure, path)
 
 
 def plot_location(path: Path, title: str, result: "QueryResult") -> None:
-    """The scans on the map, and on the second best place if there is one."""
+    """Plots the scans on the map, at the best pose and at the second best if there is one."""
     from gtm_core.pipelines.scan.cloud.cloud_map import CloudMap
     from gtm_core.pipelines.scan.grid.occupancy_map import OccupancyMap
 
     figure, scan_map, match = new_figure(8, 7), result.map, result.match
-    axes, ends = figure.subplots(), result.query.points[:: len(result.query.points) // 20_000 + 1]
+    axes = figure.subplots()
+    scan_points = result.query.points[:: len(result.query.points) // 20_000 + 1]
     if isinstance(scan_map, OccupancyMap):
         _draw_grid(axes, scan_map)
     elif isinstance(scan_map, CloudMap):
@@ -108,7 +102,7 @@ def plot_location(path: Path, title: str, result: "QueryResult") -> None:
         if pose is not None:
             pose = scan_map.T_map_grid @ pose
             style = {"markersize": 2 if scan_map.is_2d else 0.5, "label": label}
-            axes.plot(*apply(pose, ends)[:, :2].T, f"{colour}.", **style)
+            axes.plot(*apply(pose, scan_points)[:, :2].T, f"{colour}.", **style)
             axes.arrow(*pose[:2, 3], *length * pose[:2, 0], width=length / 6, fc=colour, zorder=3)
             axes.legend(markerscale=6 if scan_map.is_2d else 24)
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")

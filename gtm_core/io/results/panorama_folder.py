@@ -10,10 +10,11 @@ from gtm_core.pipelines.panorama.adjustment import Layout, levelled
 from gtm_core.pipelines.panorama.compositing import composite
 from gtm_core.settings.groups import StitchParameters
 
-PANORAMA, CAMERAS = "panorama.png", "cameras.json"
+PANORAMA = "panorama.png"
+_CAMERAS_FILE = "cameras.json"
 
 
-def cameras_of(layout: Layout) -> list[dict[str, Any]]:
+def camera_records(layout: Layout) -> list[dict[str, Any]]:
     return [
         {
             "image": photo.name,
@@ -29,17 +30,17 @@ def cameras_of(layout: Layout) -> list[dict[str, Any]]:
 def save_panorama(
     folder: Path, layout: Layout, skipped: dict[str, str], parameters: StitchParameters
 ) -> tuple[int, int]:
-    """Blend and write the panorama and its cameras. Returns its width and height."""
+    """Blends and writes the panorama and its cameras, and returns its width and height."""
     layout = levelled(layout)
     picture = composite(layout, parameters.projection, 1e6 * parameters.max_megapixels)
     write_image(folder / PANORAMA, picture)
     content = {
-        "cameras": cameras_of(layout),
+        "cameras": camera_records(layout),
         "skipped": list(skipped),
         "skipped_because": skipped,
         "focal_observable": layout.focal_observable,
         "projection": parameters.projection,
     }
-    with replacing(folder / CAMERAS) as partial:
+    with replacing(folder / _CAMERAS_FILE) as partial:
         partial.write_text(json.dumps(content, indent=1) + "\n")
     return picture.shape[1], picture.shape[0]

@@ -1,1 +1,1 @@
-"""Messages to frames."""
+"""Turns sensor messages into the frames that the pipelines take."""

@@ -1,4 +1,4 @@
-"""CameraInfo messages."""
+"""Converts between CameraInfo messages and calibrations."""
 
 import numpy as np
 
@@ -9,9 +9,9 @@ from gtm_core.io.messages import Message
 
 def calibration_from_message(info: Message) -> Calibration:
     size, roi = (info.width, info.height), info.roi
-    whole = Calibration.of(size, info.k, info.d, info.r, info.p, info.distortion_model)
-    bins = info.binning_x, info.binning_y
-    return whole.cropped((roi.x_offset, roi.y_offset), (roi.width, roi.height), bins)
+    full = Calibration.of(size, info.k, info.d, info.r, info.p, info.distortion_model)
+    binning = info.binning_x, info.binning_y
+    return full.cropped((roi.x_offset, roi.y_offset), (roi.width, roi.height), binning)
 
 
 def calibration_message(header: Message, calibration: Calibration) -> Message:
@@ -21,7 +21,7 @@ def calibration_message(header: Message, calibration: Calibration) -> Message:
         model, count = "rational_polynomial", max(8, len(calibration.d))
     else:
         model, count = "plumb_bob", 5
-    whole = {"x_offset": 0, "y_offset": 0, "height": 0, "width": 0, "do_rectify": False}
+    no_roi = {"x_offset": 0, "y_offset": 0, "height": 0, "width": 0, "do_rectify": False}
     return messages.make(
         messages.CAMERA_INFO,
         header=header,
@@ -34,5 +34,5 @@ def calibration_message(header: Message, calibration: Calibration) -> Message:
         p=np.array(calibration.p),
         binning_x=0,
         binning_y=0,
-        roi=messages.make("sensor_msgs/msg/RegionOfInterest", **whole),
+        roi=messages.make("sensor_msgs/msg/RegionOfInterest", **no_roi),
     )

@@ -1,4 +1,4 @@
-"""The images of a panorama, with a calibration only if there is one."""
+"""The sensor input of a panorama: colour images, for which a calibration is optional."""
 
 from gtm_core.errors import InputError
 from gtm_core.io.formats.calibration import Calibration
@@ -17,18 +17,24 @@ class ColourInput(SensorInput[ColourFrame]):
 
     def __init__(self, parameters: LensParameters, image_topic: str) -> None:
         super().__init__(MountParameters())
-        self._lens, self._decoder = Lens(parameters, image_topic), ImageDecoder(keep_depth=True)
-        self._sent: Calibration | None = None
+        self._undistorter, self._decoder = (
+            Lens(parameters, image_topic),
+            ImageDecoder(keep_bit_depth=True),
+        )
+        self._from_camera_info: Calibration | None = None
 
     def _accept(self, role: str, message: Message) -> list[Capture]:
         if role == "image":
-            return [self._capture(message, {"image": message, "calibration": self._sent})]
-        if not self._lens.from_file and (message.k[0] or message.p[0]):  # or it is uncalibrated
-            self._sent = calibration_from_message(message)
+            return [
+                self._capture(message, {"image": message, "calibration": self._from_camera_info})
+            ]
+        is_calibrated = message.k[0] or message.p[0]
+        if is_calibrated and not self._undistorter.from_file:
+            self._from_camera_info = calibration_from_message(message)
         return []
 
     def frame(self, capture: Capture) -> ColourFrame:
         if capture.problem:
             raise InputError(capture.problem)
         image, name = self._decoder.decode(capture.parts["image"]), seconds_text(capture.stamp)
-        return self._lens.frame(capture.stamp, name, image, capture.parts["calibration"])
+        return self._undistorter.frame(capture.stamp, name, image, capture.parts["calibration"])

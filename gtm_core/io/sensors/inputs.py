@@ -1,6 +1,6 @@
-"""From messages to frames, in the same way for a node and for the command.
+"""Assembles messages into frames, in the same way for a node and for the command.
 
-`accept` only sorts messages, and is cheap enough for a subscription's callback. `frame` does the
+`accept` only buffers messages, and is cheap enough for a subscription's callback. `frame` does the
 decoding, and touches nothing that `accept` changes, so it may run in another thread.
 """
 
@@ -19,30 +19,30 @@ from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.laser import laser_points
 from gtm_core.io.sensors.links import Link, links_of
 from gtm_core.io.sensors.mounts import WORLD_FRAMES, TransformTree, parse_mount
-from gtm_core.io.sensors.silence import Silence
-from gtm_core.io.sensors.wheels_and_gyro import GyroHistory, WheelHistory
+from gtm_core.io.sensors.watchdog import Watchdog
+from gtm_core.io.sensors.wheels_and_gyro import GyroBuffer, WheelBuffer
 from gtm_core.pipelines.frames import SECOND, Frame, Reading, Scan
 from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.groups import MountParameters
 
 FrameType = TypeVar("FrameType", bound=Frame)
 TF_ROLES = ("/tf", "/tf_static")
-_SWEEP = SECOND // 10
+_NOMINAL_SWEEP_NS = SECOND // 10
 
 
 @dataclass(frozen=True)
 class Capture:
-    """All that belongs to one frame, still encoded."""
+    """The synchronised messages of one frame, not yet decoded."""
 
     stamp: int
     sensor_frame: str
     T_base_sensor: Array | None
-    parts: dict[str, Message] = field(default_factory=dict)  # none if the sensor is silent
+    parts: dict[str, Message] = field(default_factory=dict)  # by role; empty after a timeout
     problem: str = ""  # why it cannot be used
     wheels: Reading | None = None
     gyro: Reading | None = None
-    base: str = ""  # the frame that the mount and the readings are of
-    around: tuple[Frame, Frame] | None = None
+    base: str = ""  # the frame that the mount and the readings refer to
+    around: tuple[Frame, Frame] | None = None  # the readings one sweep earlier and later
 
     @property
     def readings(self) -> Frame:
@@ -50,17 +50,19 @@ class Capture:
 
 
 class SensorInput(ABC, Generic[FrameType]):
-    primary: str  # the role whose every message gives one capture
+    """A sensor with its tf, wheel odometry and IMU. A role is an input's default topic name."""
+
+    primary: str  # the role that gives one capture per message
 
     def __init__(self, parameters: MountParameters) -> None:
-        worlds = {parameters.odom_frame, parameters.wheel_frame} - {""}
-        self.tree = TransformTree(WORLD_FRAMES - {parameters.base_frame} | worlds)
+        odom_frames = {parameters.odom_frame, parameters.wheel_frame} - {""}
+        self.tree = TransformTree(WORLD_FRAMES - {parameters.base_frame} | odom_frames)
         self.received: Counter[str] = Counter()
         self.base_frame, self._wheel_frame = parameters.base_frame, parameters.wheel_frame
         self.given_mount = parse_mount(parameters.mount)
         self._imu_mount = parse_mount(parameters.imu_mount, "imu_mount")
-        self._wheels, self._wheels_on_tf, self._gyro = WheelHistory(), WheelHistory(), GyroHistory()
-        self._silence, self._latest = Silence(), Capture(0, "", None)
+        self._wheels, self._wheels_on_tf, self._gyro = WheelBuffer(), WheelBuffer(), GyroBuffer()
+        self._watchdog, self._last_capture = Watchdog(), Capture(0, "", None)
 
     def accept(self, role: str, message: Message) -> list[Capture]:
         if role in TF_ROLES:
@@ -82,27 +84,27 @@ class SensorInput(ABC, Generic[FrameType]):
                 self._wheels_on_tf.add_pose(link.stamp, link.child, link.T_parent_child)
 
     def stand_in(self) -> list[Capture]:
-        """A capture with only the wheels and the gyro, whenever the sensor is overdue."""
-        wheels, latest = self._wheel_stamp(), self._latest
-        stamp = None if wheels is None else self._silence.missing_stamp(wheels)
+        """A capture for dead reckoning, with only wheels and gyro, if the sensor has timed out."""
+        wheel_stamp, last = self._latest_wheel_stamp(), self._last_capture
+        stamp = None if wheel_stamp is None else self._watchdog.poll(wheel_stamp)
         if stamp is None:
             return []
-        now = self._readings(stamp, latest.base)
-        return [replace(latest, stamp=stamp, wheels=now.wheels, gyro=now.gyro)] * bool(now.wheels)
+        now = self._readings_at(stamp, last.base)
+        return [replace(last, stamp=stamp, wheels=now.wheels, gyro=now.gyro)] if now.wheels else []
 
     def mount_of(self, sensor: str) -> Array | None:
-        """In `base_frame`."""
+        """The sensor's pose in `base_frame`, from the parameter or else from tf."""
         return self._mount_from_tf(sensor) if self.given_mount is None else self.given_mount
 
     def flush(self) -> list[Capture]:
-        """At the end of the input: the captures still waiting for a part."""
+        """The captures that still wait for a message, for use at the end of the input."""
         return []
 
     @abstractmethod
     def frame(self, capture: Capture) -> FrameType: ...
 
-    def _accept(self, role: str, message: Message) -> list[Capture]:
-        return [self._capture(message, {role: message})]
+    @abstractmethod
+    def _accept(self, role: str, message: Message) -> list[Capture]: ...
 
     def _capture(self, message: Message, parts: dict[str, Message], problem: str = "") -> Capture:
         sensor, stamp = frame_name(message.header.frame_id), stamp_of(message)
@@ -111,37 +113,37 @@ class SensorInput(ABC, Generic[FrameType]):
             mount = self.mount_of(sensor)
         except InputError as error:
             mount, problem = None, str(error)
-        now = self._readings(stamp, base)
-        self._silence.heard(stamp, self._wheel_stamp())
-        self._latest = Capture(stamp, sensor, self._on(base, mount), base=base)
-        return replace(self._latest, parts=parts, problem=problem, wheels=now.wheels, gyro=now.gyro)
+        now = self._readings_at(stamp, base)
+        self._watchdog.feed(stamp, self._latest_wheel_stamp())
+        capture = Capture(stamp, sensor, self._relative_to(base, mount), base=base)
+        self._last_capture = capture
+        return replace(capture, parts=parts, problem=problem, wheels=now.wheels, gyro=now.gyro)
 
-    def _on(self, base: str, mount: Array | None) -> Array | None:
-        """A pose in `base_frame`, as one in the frame that the odometry hangs on."""
+    def _relative_to(self, base: str, mount: Array | None) -> Array | None:
+        """Re-expresses a pose in `base_frame` in `base`, the odometry's child frame."""
         if mount is None or base == self.base_frame:
             return mount
         return cast(Array, self.tree.lookup(base, self.base_frame)) @ mount
 
-    def _wheel_stamp(self) -> int | None:
-        stamps = (each.latest for each in (self._wheels, self._wheels_on_tf))
+    def _latest_wheel_stamp(self) -> int | None:
+        stamps = (each.latest_stamp for each in (self._wheels, self._wheels_on_tf))
         return max((stamp for stamp in stamps if stamp is not None), default=None)
 
-    def _readings(self, stamp: int, base: str) -> Frame:
-        wheels = self._rolled(self._wheels_on_tf, stamp, base) or self._rolled(
-            self._wheels, stamp, base
-        )
-        return Frame(stamp=stamp, wheels=wheels, gyro=self._turned(stamp, base))
+    def _readings_at(self, stamp: int, base: str) -> Frame:
+        on_tf = self._wheel_reading(self._wheels_on_tf, stamp, base)
+        wheels = on_tf or self._wheel_reading(self._wheels, stamp, base)
+        return Frame(stamp=stamp, wheels=wheels, gyro=self._gyro_reading(stamp, base))
 
-    def _rolled(self, wheels: WheelHistory, stamp: int, base: str) -> Reading | None:
-        # Many drivers name a frame that is on no tree, and mean the base.
+    def _wheel_reading(self, wheels: WheelBuffer, stamp: int, base: str) -> Reading | None:
+        # Many drivers name a child frame that is not on tf, and mean the base.
         mount = self.tree.lookup(base, wheels.frame)
         return wheels.at(stamp, np.eye(4) if mount is None else mount)
 
-    def _turned(self, stamp: int, base: str) -> Reading | None:
-        mount = self._on(base, self._imu_mount)
+    def _gyro_reading(self, stamp: int, base: str) -> Reading | None:
+        mount = self._relative_to(base, self._imu_mount)
         if mount is None:
             mount = self.tree.lookup(base, self._gyro.frame)
-        if mount is None and self._gyro.latest is not None:
+        if mount is None and self._gyro.latest_stamp is not None:
             warn_throttled(
                 "no transform from %s to the IMU's frame '%s', so the gyro is not used; "
                 "publish one, or set imu_mount",
@@ -164,7 +166,8 @@ class ScanInput(SensorInput[Scan]):
             return []
         capture = self._capture(message, {role: message})
         before, after = (
-            self._readings(capture.stamp + by, capture.base) for by in (-_SWEEP, _SWEEP)
+            self._readings_at(capture.stamp + offset, capture.base)
+            for offset in (-_NOMINAL_SWEEP_NS, _NOMINAL_SWEEP_NS)
         )
         return [replace(capture, around=(before, after))]
 

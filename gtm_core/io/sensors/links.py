@@ -1,4 +1,4 @@
-"""The links of a tf message."""
+"""Decodes a TFMessage into stamped transforms."""
 
 import struct
 from typing import NamedTuple
@@ -8,14 +8,14 @@ from gtm_core.geometry import Array
 from gtm_core.io.messages import Message, checked_transform, frame_name, stamp_of
 from gtm_core.pipelines.frames import SECOND
 
-_PREAMBLE = 4  # bytes of CDR that name the encoding
+_CDR_HEADER_BYTES = 4
 
 
 class Link(NamedTuple):
     stamp: int
     parent: str
     child: str
-    values: tuple[float, ...]  # x, y, z, and the quaternion
+    values: tuple[float, ...]  # x, y, z, qx, qy, qz, qw
 
     @property
     def T_parent_child(self) -> Array:
@@ -23,37 +23,38 @@ class Link(NamedTuple):
 
 
 def links_of(message: Message | bytes) -> list[Link]:
-    """Takes the serialised message too: rclpy needs a third of a millisecond to build each link."""
+    """Also takes the serialised message, since rclpy needs 0.3 ms to build each transform."""
     if isinstance(message, bytes):
         try:
-            return _unpacked(message)
+            return _deserialise(message)
         except (struct.error, IndexError, UnicodeError):
             raise InputError("not a valid tf message") from None
-    links = []
+    transforms = []
     for each in message.transforms:
         t, q = each.transform.translation, each.transform.rotation
         frames = frame_name(each.header.frame_id), frame_name(each.child_frame_id)
-        links.append(Link(stamp_of(each), *frames, (t.x, t.y, t.z, q.x, q.y, q.z, q.w)))
-    return links
+        transforms.append(Link(stamp_of(each), *frames, (t.x, t.y, t.z, q.x, q.y, q.z, q.w)))
+    return transforms
 
 
-def _unpacked(data: bytes) -> list[Link]:
-    order, body, at = "<" if data[1] & 1 else ">", data[_PREAMBLE:], 0
+def _deserialise(data: bytes) -> list[Link]:
+    byte_order, body, offset = "<" if data[1] & 1 else ">", data[_CDR_HEADER_BYTES:], 0
 
-    def take(form: str, alignment: int) -> tuple[float, ...]:
-        nonlocal at
-        start = at + -at % alignment
-        at = start + struct.calcsize(order + form)
-        return struct.unpack_from(order + form, body, start)
+    def read(layout: str, alignment: int) -> tuple[float, ...]:
+        nonlocal offset
+        start = offset + -offset % alignment
+        offset = start + struct.calcsize(byte_order + layout)
+        return struct.unpack_from(byte_order + layout, body, start)
 
-    def name() -> str:
-        nonlocal at
-        length = int(take("I", 4)[0])
-        at += length
-        return frame_name(body[at - length : at].rstrip(b"\0").decode())
+    def read_frame_id() -> str:
+        nonlocal offset
+        length = int(read("I", 4)[0])
+        offset += length
+        return frame_name(body[offset - length : offset].rstrip(b"\0").decode())
 
-    links = []
-    for _ in range(int(take("I", 4)[0])):
-        seconds, nanoseconds = take("iI", 4)
-        links.append(Link(int(seconds * SECOND + nanoseconds), name(), name(), take("7d", 8)))
-    return links
+    transforms = []
+    for _ in range(int(read("I", 4)[0])):
+        seconds, nanoseconds = read("iI", 4)
+        stamp, parent, child = int(seconds * SECOND + nanoseconds), read_frame_id(), read_frame_id()
+        transforms.append(Link(stamp, parent, child, read("7d", 8)))
+    return transforms

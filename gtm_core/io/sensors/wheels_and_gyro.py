@@ -1,4 +1,4 @@
-"""Where the wheels and the gyro put the robot, at any recent time."""
+"""Buffers wheel odometry and integrated gyro rates, and interpolates them at a frame's stamp."""
 
 import bisect
 import itertools
@@ -14,28 +14,31 @@ from gtm_core.pipelines.frames import SECOND, Reading
 from gtm_core.pipelines.motion.vehicle import is_feasible
 from gtm_core.runtime.log import warn_throttled
 
-_REACH = SECOND // 4  # how far a pose is extrapolated, and the longest gap in a gyro's rates
-_BURST = SECOND // 100  # messages nearer than this give no usable speed to extrapolate with
-_RUNS = itertools.count(1)
-_FASTEST_TURN = 35.0  # rad/s: 2000 degrees a second, the widest range of common gyros
+_BUFFER_SIZE = 2048
+_MAX_EXTRAPOLATION_NS = SECOND // 4
+_MAX_OUT_OF_ORDER_NS = SECOND // 4  # a stamp further back means that the clock was reset
+_MAX_GYRO_GAP_NS = SECOND // 4
+_MIN_VELOCITY_INTERVAL_NS = SECOND // 100  # messages closer than this give no usable velocity
+_MAX_RATE_RAD_S = 35.0  # 2000 degrees a second, the widest range of common gyros
+_RUN_IDS = itertools.count(1)
 
 
-class _History:
-    """The recent poses of `frame`. A break in them begins a new run."""
+class _PoseBuffer:
+    """The recent poses of `frame`. A discontinuity starts a new run, with its own origin."""
 
     def __init__(self) -> None:
-        self.frame, self._run = "", next(_RUNS)
-        self._stamps: deque[int] = deque(maxlen=2048)
-        self._poses: deque[Array] = deque(maxlen=2048)
+        self.frame, self._run = "", next(_RUN_IDS)
+        self._stamps: deque[int] = deque(maxlen=_BUFFER_SIZE)
+        self._poses: deque[Array] = deque(maxlen=_BUFFER_SIZE)
 
     @property
-    def latest(self) -> int | None:
+    def latest_stamp(self) -> int | None:
         return self._stamps[-1] if self._stamps else None
 
     def at(self, stamp: int, T_base_frame: Array) -> Reading | None:
-        """The base's pose."""
-        stamps = self._stamps
-        if not stamps or not stamps[0] - _REACH <= stamp <= stamps[-1] + _REACH:
+        """The base's pose, interpolated or briefly extrapolated."""
+        stamps, margin = self._stamps, _MAX_EXTRAPOLATION_NS
+        if not stamps or not stamps[0] - margin <= stamp <= stamps[-1] + margin:
             return None
         after = min(bisect.bisect_left(stamps, stamp), len(stamps) - 1)
         pose = self._poses[after]
@@ -43,66 +46,67 @@ class _History:
             if len(stamps) == 1:
                 return None
             after = max(after, 1)
-            before = after - 1
-            while before and stamp > stamps[after] > stamps[before] > stamps[after] - _BURST:
+            before, burst_start = after - 1, stamps[after] - _MIN_VELOCITY_INTERVAL_NS
+            while before and stamp > stamps[after] > stamps[before] > burst_start:
                 before -= 1
-            share = (stamp - stamps[before]) / (stamps[after] - stamps[before])
+            fraction = (stamp - stamps[before]) / (stamps[after] - stamps[before])
             pose = self._poses[before]
-            pose = pose @ exp(log(inverse(pose) @ self._poses[after]) * share)
+            pose = pose @ exp(log(inverse(pose) @ self._poses[after]) * fraction)
         return Reading(pose @ inverse(T_base_frame), self._run)
 
-    def _is_news(self, stamp: int, longest_gap: float) -> bool:
-        if self._stamps and not -_REACH <= stamp - self._stamps[-1] <= longest_gap:
-            self._begin_run()
+    def _admit(self, stamp: int, max_gap: float) -> bool:
+        """Starts a new run after a jump in time, and returns whether the stamp is the newest."""
+        if self._stamps and not -_MAX_OUT_OF_ORDER_NS <= stamp - self._stamps[-1] <= max_gap:
+            self._start_run()
         return not self._stamps or stamp > self._stamps[-1]
 
-    def _begin_run(self) -> None:
+    def _start_run(self) -> None:
         self._stamps.clear()
         self._poses.clear()
-        self._run = next(_RUNS)
+        self._run = next(_RUN_IDS)
 
 
-class WheelHistory(_History):
+class WheelBuffer(_PoseBuffer):
     def add(self, odometry: Message) -> None:
-        given, frame = odometry.pose.pose, frame_name(odometry.child_frame_id)
-        self.add_pose(stamp_of(odometry), frame, to_transform(given.position, given.orientation))
+        pose, frame = odometry.pose.pose, frame_name(odometry.child_frame_id)
+        self.add_pose(stamp_of(odometry), frame, to_transform(pose.position, pose.orientation))
 
     def add_pose(self, stamp: int, frame: str, pose: Array) -> None:
-        if self._leaps(stamp, pose):
+        if self._is_jump(stamp, pose):
             warn_throttled("the wheel odometry jumped, as on a reset; that step is not used")
-            self._begin_run()
-        if self._is_news(stamp, math.inf):
+            self._start_run()
+        if self._admit(stamp, math.inf):
             self.frame = frame
             self._stamps.append(stamp)
             self._poses.append(pose)
 
-    def _leaps(self, stamp: int, pose: Array) -> bool:
+    def _is_jump(self, stamp: int, pose: Array) -> bool:
         if not self._stamps or stamp <= self._stamps[-1]:
             return False
         speed, seconds = None, (stamp - self._stamps[-1]) / SECOND
         if len(self._stamps) > 1:
-            way = np.linalg.norm(self._poses[-1][:3, 3] - self._poses[-2][:3, 3])
-            speed = float(way) * SECOND / (self._stamps[-1] - self._stamps[-2])
+            distance = np.linalg.norm(self._poses[-1][:3, 3] - self._poses[-2][:3, 3])
+            speed = float(distance) * SECOND / (self._stamps[-1] - self._stamps[-2])
         return not is_feasible(inverse(self._poses[-1]) @ pose, seconds, speed)
 
 
-class GyroHistory(_History):
-    """The rates are added up as they come, bias and all."""
+class GyroBuffer(_PoseBuffer):
+    """Integrates the rates by the trapezoidal rule, without removing their bias."""
 
-    _rate = np.zeros(3)
+    _previous_rate = np.zeros(3)
 
     def add(self, imu: Message) -> None:
-        stamp, given = stamp_of(imu), imu.angular_velocity
-        rate = np.array([given.x, given.y, given.z])
+        stamp, velocity = stamp_of(imu), imu.angular_velocity
+        rate = np.array([velocity.x, velocity.y, velocity.z])
         if imu.angular_velocity_covariance[0] == -1:
             raise InputError("the IMU says that it has no angular velocity; use one with a gyro")
-        if not np.linalg.norm(rate) < _FASTEST_TURN:
+        if not np.linalg.norm(rate) < _MAX_RATE_RAD_S:
             raise InputError(f"no robot turns at {np.linalg.norm(rate):.0f} rad/s; check the unit")
-        if self._is_news(stamp, _REACH):
+        if self._admit(stamp, _MAX_GYRO_GAP_NS):
             pose = np.eye(4)
             if self._stamps:
-                turn = (rate + self._rate) / 2 * (stamp - self._stamps[-1]) / SECOND
-                pose = self._poses[-1] @ transform(rotation_from_vector(turn))
-            self.frame, self._rate = frame_name(imu.header.frame_id), rate
+                rotation = (rate + self._previous_rate) / 2 * (stamp - self._stamps[-1]) / SECOND
+                pose = self._poses[-1] @ transform(rotation_from_vector(rotation))
+            self.frame, self._previous_rate = frame_name(imu.header.frame_id), rate
             self._stamps.append(stamp)
             self._poses.append(pose)
