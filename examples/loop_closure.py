@@ -39,13 +39,12 @@ future = client.call_async(
     Register.Request(source=kitti_cloud(sys.argv[1]), target=kitti_cloud(sys.argv[2]))
 )
 rclpy.spin_until_future_complete(node, future)
-answer = future.result()
-if not answer.reliable:
-    sys.exit(f"no loop closure: {answer.message}")
+response = future.result()
+if not response.reliable:
+    sys.exit(f"no loop closure: {response.message}")
 
-# The edge for a pose graph: the current scan's pose in the earlier one's frame, and its weight.
-place, information = answer.pose.pose.position, np.linalg.inv(answer.pose.covariance.reshape(6, 6))
-print(
-    f"loop closure at x={place.x:.2f} y={place.y:.2f} z={place.z:.2f}, overlap {answer.overlap:.0%}"
-)
+# A pose graph's edge: the current scan's pose in the earlier one's frame, and its information.
+t = response.pose.pose.position
+information = np.linalg.inv(response.pose.covariance.reshape(6, 6))
+print(f"loop closure at x={t.x:.2f} y={t.y:.2f} z={t.z:.2f}, overlap {response.overlap:.0%}")
 print("information:", information.diagonal().round())

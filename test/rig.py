@@ -1,14 +1,17 @@
-"""The camera odometry node, with a test as its driver."""
+"""Runs the planar_odom node, with the test in the place of the camera driver."""
 
 from ros_harness import LATCHED, recorded
 
 from gtm_core.geometry import inverse
 from gtm_core.scene.street import T_BASE_CAMERA
 
-ODOM, STATUS, TF = "nav_msgs/msg/Odometry", "gtm_ros/msg/Status", "tf2_msgs/msg/TFMessage"
+ODOM = "nav_msgs/msg/Odometry"
+STATUS = "gtm_ros/msg/Status"
+TF = "tf2_msgs/msg/TFMessage"
 
 
 def in_base(pose):
+    """A motion of the camera as the motion of the base."""
     return T_BASE_CAMERA @ pose @ inverse(T_BASE_CAMERA)
 
 
@@ -21,7 +24,7 @@ class Rig:
         if tf:
             ros.send("/tf_static", recorded(drive, "/tf_static")[0], LATCHED)
         if info:
-            ros.send("camera_info", recorded(drive, "/camera_info")[0])  # once, and never again
+            ros.send("camera_info", recorded(drive, "/camera_info")[0])  # published only once
         ros.idle(0.2)
 
     def feed(self, images, **options):

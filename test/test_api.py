@@ -1,4 +1,4 @@
-"""The pipelines from Python."""
+"""The Python API of the pipelines."""
 
 import json
 import re
@@ -48,7 +48,7 @@ def test_depth_wheels_and_gyro_from_a_buffer_that_is_reused():
     assert_close(result.pose, inverse(ROOM_MOUNT) @ base @ ROOM_MOUNT, 0.01, 0.3)
 
 
-def test_scans_with_holes_and_an_empty_one(drive):
+def test_scans_with_nan_points_and_an_empty_scan(drive):
     odometry, clouds = ScanOdometry(search="on_demand", max_range=np.float32(80)), scans(drive)[:6]
     clouds[1][::7], clouds[3] = np.nan, np.zeros((0, 3))
     results = [odometry.process(cloud, 1.7e9 + index / 10) for index, cloud in enumerate(clouds)]

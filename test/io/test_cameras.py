@@ -1,4 +1,4 @@
-"""From images and CameraInfo to the ideal frames that the odometry sees."""
+"""From images and CameraInfo to the rectified frames that the odometry sees."""
 
 from dataclasses import replace
 
@@ -21,17 +21,17 @@ POINT = np.array([1.0, 0.6, 2.0])
 MILLISECOND = 10**6
 
 
-def spot(pixel, size=SIZE, stamp=0):
-    squares = np.sum((np.indices(size).T - np.ravel(pixel)) ** 2, axis=2)
+def blob_image(pixel, size=SIZE, stamp=0):
+    squared_distances = np.sum((np.indices(size).T - np.ravel(pixel)) ** 2, axis=2)
     return image_message(
-        messages.header(stamp, "camera"), (255 * np.exp(-squares / 18)).astype(np.uint8)
+        messages.header(stamp, "camera"), (255 * np.exp(-squared_distances / 18)).astype(np.uint8)
     )
 
 
-def info(**fields):
-    plain = calibration_message(messages.header(0, "camera"), Calibration.of(SIZE, K, p=P))
+def camera_info(**fields):
+    default = calibration_message(messages.header(0, "camera"), Calibration.of(SIZE, K, p=P))
     return replace(
-        plain, **{name: np.ravel(v) if name in "dkrp" else v for name, v in fields.items()}
+        default, **{name: np.ravel(v) if name in "dkrp" else v for name, v in fields.items()}
     )
 
 
@@ -41,14 +41,14 @@ def frames(*sent, topic="/image_raw", **parameters):
     return [sensor.frame(capture) for capture in captures + sensor.flush()]
 
 
-def ray_seen(image, camera):
+def blob_ray(image, camera):
     moments = cv2.moments(image)
     return camera.normalise(np.array([moments["m10"], moments["m01"]]) / moments["m00"])
 
 
-def assert_sees_the_point(calibration, image, **options):
+def assert_point_is_recovered(calibration, image, **options):
     (frame,) = frames(("camera_info", calibration), ("image", image), **options)
-    assert np.allclose(ray_seen(frame.image, frame.camera), POINT[:2] / POINT[2], atol=7e-4)
+    assert np.allclose(blob_ray(frame.image, frame.camera), POINT[:2] / POINT[2], atol=7e-4)
 
 
 @pytest.mark.parametrize(
@@ -63,37 +63,34 @@ def assert_sees_the_point(calibration, image, **options):
     ],
 )
 def test_distortion_models(model, d):
-    project = (
-        cv2.fisheye.projectPoints if model in ("equidistant", "fisheye") else cv2.projectPoints
-    )
-    pixel = project(POINT.reshape(1, 1, 3), np.zeros(3), np.zeros(3), K, np.array(d or [0.0] * 4))[
-        0
-    ]
-    assert_sees_the_point(info(distortion_model=model, d=d), spot(pixel))
+    lens = cv2.fisheye if model in ("equidistant", "fisheye") else cv2
+    zero, coefficients = np.zeros(3), np.array(d or [0.0] * 4)
+    pixel, _ = lens.projectPoints(POINT.reshape(1, 1, 3), zero, zero, K, coefficients)
+    assert_point_is_recovered(camera_info(distortion_model=model, d=d), blob_image(pixel))
 
 
 def test_a_region_of_interest_with_binning():
-    roi = replace(info().roi, x_offset=200, y_offset=100, width=400, height=300)
-    pixel = cv2.projectPoints(POINT, np.zeros(3), np.zeros(3), K, np.array([-0.2, 0, 0, 0]))[
-        0
-    ].ravel()
-    binned = spot((pixel - (200, 100) + 0.5) / 2 - 0.5, (200, 150))
-    assert_sees_the_point(info(d=[-0.2, 0, 0, 0], roi=roi, binning_x=2, binning_y=2), binned)
+    roi = replace(camera_info().roi, x_offset=200, y_offset=100, width=400, height=300)
+    pixel, _ = cv2.projectPoints(POINT, np.zeros(3), np.zeros(3), K, np.array([-0.2, 0, 0, 0]))
+    binned = blob_image((pixel.ravel() - (200, 100) + 0.5) / 2 - 0.5, (200, 150))
+    assert_point_is_recovered(
+        camera_info(d=[-0.2, 0, 0, 0], roi=roi, binning_x=2, binning_y=2), binned
+    )
 
 
 def test_rectified_images_use_p():
-    image, calibration = spot(P[:2, :3] @ POINT / 2), info(d=[-0.3, 0, 0, 0, 0])
-    assert_sees_the_point(calibration, image, topic="/left/image_rect")
-    assert_sees_the_point(calibration, image, image_geometry="rectified")
-    assert_sees_the_point(info(k=np.zeros(9), r=np.zeros(9)), image)
+    image, calibration = blob_image(P[:2, :3] @ POINT / 2), camera_info(d=[-0.3, 0, 0, 0, 0])
+    assert_point_is_recovered(calibration, image, topic="/left/image_rect")
+    assert_point_is_recovered(calibration, image, image_geometry="rectified")
+    assert_point_is_recovered(camera_info(k=np.zeros(9), r=np.zeros(9)), image)
 
 
-def test_the_latest_camera_info_counts_and_may_come_after_its_image():
+def test_the_latest_camera_info_is_used_and_may_follow_its_image():
     first, second = frames(
-        ("image", spot((9, 9))),
-        ("camera_info", info()),
-        ("camera_info", info(k=K + np.diag([400, 400, 0]))),
-        ("image", spot((9, 9))),
+        ("image", blob_image((9, 9))),
+        ("camera_info", camera_info()),
+        ("camera_info", camera_info(k=K + np.diag([400, 400, 0]))),
+        ("image", blob_image((9, 9))),
     )
     assert (first.camera.fx, second.camera.fx) == (400, 800)
 
@@ -101,55 +98,59 @@ def test_the_latest_camera_info_counts_and_may_come_after_its_image():
 @pytest.mark.parametrize(
     ("calibration", "cause"),
     [
-        (info(k=np.zeros(9), p=np.zeros(12)), "focal length is zero"),
-        (info(distortion_model="omni", d=[1.0]), "omni"),
-        (info(width=800), "calibration is for 800 x 480"),
+        (camera_info(k=np.zeros(9), p=np.zeros(12)), "focal length is zero"),
+        (camera_info(distortion_model="omni", d=[1.0]), "omni"),
+        (camera_info(width=800), "calibration is for 800 x 480"),
         (None, "set calibration_file"),
     ],
 )
 def test_unusable_calibrations(calibration, cause):
     with pytest.raises(InputError, match=cause):
-        frames(*[("camera_info", calibration)] * bool(calibration), ("image", spot((9, 9))))
+        frames(*[("camera_info", calibration)] * bool(calibration), ("image", blob_image((9, 9))))
 
 
-def shifted(metres):
+def projection_at(metres):
     return P + np.outer([-360 * metres, 0, 0], [0, 0, 0, 1])
 
 
 def test_a_raw_stereo_pair_with_an_offset_in_each_p_and_stamps_apart():
-    turn = rotation_from_vector((0.01, -0.02, 0.015))
-    right = K @ turn.T @ (POINT - (0.3, 0, 0))
+    rotation = rotation_from_vector((0.01, -0.02, 0.015))
+    right = K @ rotation.T @ (POINT - (0.3, 0, 0))
     (frame,) = frames(
-        ("camera_info", info(p=shifted(-0.06))),
-        ("right/camera_info", info(p=shifted(0.24), r=turn)),
-        ("right/image", spot((9, 9), stamp=0)),
-        ("image", spot(K[:2] @ POINT / 2, stamp=100 * MILLISECOND)),
-        ("right/image", spot(right[:2] / right[2], stamp=104 * MILLISECOND)),
+        ("camera_info", camera_info(p=projection_at(-0.06))),
+        ("right/camera_info", camera_info(p=projection_at(0.24), r=rotation)),
+        ("right/image", blob_image((9, 9), stamp=0)),
+        ("image", blob_image(K[:2] @ POINT / 2, stamp=100 * MILLISECOND)),
+        ("right/image", blob_image(right[:2] / right[2], stamp=104 * MILLISECOND)),
     )
     assert frame.baseline == pytest.approx(0.3)
     assert np.allclose(
-        ray_seen(frame.image, frame.camera) - ray_seen(frame.right, frame.camera),
+        blob_ray(frame.image, frame.camera) - blob_ray(frame.right, frame.camera),
         (0.15, 0),
         atol=7e-4,
     )
 
 
-def test_stereo_without_a_baseline_or_a_partner():
-    sent = [("camera_info", info()), ("right/camera_info", info()), ("image", spot((9, 9)))]
+def test_stereo_needs_a_baseline_and_a_synchronised_right_image():
+    sent = [
+        ("camera_info", camera_info()),
+        ("right/camera_info", camera_info()),
+        ("image", blob_image((9, 9))),
+    ]
     with pytest.raises(InputError, match="baseline of 0"):
-        frames(*sent, ("right/image", spot((9, 9))), mode="stereo")
+        frames(*sent, ("right/image", blob_image((9, 9))), mode="stereo")
     with pytest.raises(InputError, match="stereo_slop"):
-        frames(*sent, ("right/image", spot((9, 9), stamp=50 * MILLISECOND)), mode="stereo")
+        frames(*sent, ("right/image", blob_image((9, 9), stamp=50 * MILLISECOND)), mode="stereo")
 
 
 @pytest.mark.parametrize("pitch", ["20deg", "20 deg", "20°", "0.349065850"])
 def test_a_camera_mount_needs_no_optical_axes(pitch):
-    sent = ("camera_info", info()), ("image", spot((0, 0)))
+    sent = ("camera_info", camera_info()), ("image", blob_image((0, 0)))
     (frame,) = frames(*sent, camera_mount=f"0.1 0 0.3 0 {pitch} 0")
-    right, _, ahead, place = frame.T_base_sensor[:3].T
+    right, _, forward, position = frame.T_base_sensor[:3].T
     assert np.allclose(right, (0, -1, 0))
-    assert np.allclose(ahead, (np.cos(np.radians(20)), 0, -np.sin(np.radians(20))))
-    assert np.allclose(place, (0.1, 0, 0.3))
+    assert np.allclose(forward, (np.cos(np.radians(20)), 0, -np.sin(np.radians(20))))
+    assert np.allclose(position, (0.1, 0, 0.3))
 
 
 @pytest.mark.parametrize(
@@ -160,6 +161,6 @@ def test_a_camera_mount_needs_no_optical_axes(pitch):
         ({"camera_mount": "0 0 1 0 0 0", "mount": "0 0 1 0 0 0"}, "set only one"),
     ],
 )
-def test_a_doubtful_mount_is_refused(parameters, cause):
+def test_an_invalid_mount_is_refused(parameters, cause):
     with pytest.raises(InputError, match=cause):
         frames(**parameters)

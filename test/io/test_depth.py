@@ -1,4 +1,4 @@
-"""Depth images in each form that drivers publish."""
+"""Depth images in each encoding that drivers publish."""
 
 import struct
 from dataclasses import replace
@@ -39,9 +39,9 @@ def raw(values, encoding, stamp=0, frame="camera", padding=0):
     )
 
 
-def compressed(form, data):
+def compressed(encoding, data):
     header, data = messages.header(0, "camera"), np.frombuffer(data, np.uint8)
-    return messages.make(messages.COMPRESSED_IMAGE, header=header, format=form, data=data)
+    return messages.make(messages.COMPRESSED_IMAGE, header=header, format=encoding, data=data)
 
 
 def png(values):
@@ -49,6 +49,7 @@ def png(values):
 
 
 def rvl(values):
+    """An independent RVL encoder."""
     numbers, previous, pixels = [], 0, values.ravel().tolist()
     while pixels:
         holes = next((i for i, value in enumerate(pixels) if value), len(pixels))
@@ -56,8 +57,8 @@ def rvl(values):
         count = next((i for i, value in enumerate(pixels) if not value), len(pixels))
         numbers += [holes, count]
         for value in pixels[:count]:
-            change, previous = value - previous, value
-            numbers.append(2 * change if change >= 0 else -2 * change - 1)
+            delta, previous = value - previous, value
+            numbers.append(2 * delta if delta >= 0 else -2 * delta - 1)
         pixels = pixels[count:]
     text = ""
     for number in numbers:
@@ -75,7 +76,7 @@ def quantised(encode):
     return struct.pack("<i2f", 0, gain, offset) + encode(values.round().astype("u2"))
 
 
-FORMS = {
+ENCODINGS = {
     "millimetres": raw(MILLIMETRES, "16UC1"),
     "mono16": raw(MILLIMETRES, "mono16"),
     "big-endian and padded": raw(MILLIMETRES.astype(">u2"), "16UC1", padding=6),
@@ -91,9 +92,9 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_every_form_gives_metres_with_zero_for_holes(form):
-    assert np.allclose(decode_depth(FORMS[form]), METRES, rtol=4e-4, atol=0)
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_every_encoding_gives_metres_with_zero_for_holes(encoding):
+    assert np.allclose(decode_depth(ENCODINGS[encoding]), METRES, rtol=4e-4, atol=0)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +106,7 @@ def test_every_form_gives_metres_with_zero_for_holes(form):
         (compressed("16UC1; compressedDepth rvl", bytes(12) + rvl(MILLIMETRES)[:-40]), "cut off"),
     ],
 )
-def test_what_is_no_depth_is_refused(message, cause):
+def test_invalid_depth_is_refused(message, cause):
     with pytest.raises(InputError, match=cause):
         decode_depth(message)
 
@@ -114,10 +115,10 @@ def image(stamp=0):
     return image_message(messages.header(stamp, "camera"), np.zeros(METRES.shape, np.uint8))
 
 
-def frames(*sent, **lens):
+def frames(*sent, **info_fields):
     info = calibration_message(messages.header(0, "camera"), Calibration.of((64, 48), K))
     sensor = CameraInput(CameraParameters(), "/image_raw", depth=True)
-    sent = ("camera_info", replace(info, **lens)), *sent
+    sent = ("camera_info", replace(info, **info_fields)), *sent
     captures = [capture for role, message in sent for capture in sensor.accept(role, message)]
     return [sensor.frame(capture) for capture in captures + sensor.flush()]
 
@@ -135,27 +136,27 @@ def test_a_smaller_depth_image_is_scaled_up():
 
 
 def test_undistorting_invents_no_depths_at_edges():
-    bent = np.array([-0.2, 0, 0, 0, 0])
-    (frame,) = frames(("depth", FORMS["millimetres"]), ("image", image()), d=bent)
+    distortion = np.array([-0.2, 0, 0, 0, 0])
+    (frame,) = frames(("depth", ENCODINGS["millimetres"]), ("image", image()), d=distortion)
     assert not np.allclose(frame.depth, METRES)
     assert np.isin(np.round(1000 * frame.depth), MILLIMETRES).all()
 
 
-def sent_from(offset):
-    link = messages.tf_message(0, {("camera", "depth"): transform(None, (offset, 0, 0))})
+def with_depth_frame_at(offset):
+    tf = messages.tf_message(0, {("camera", "depth"): transform(None, (offset, 0, 0))})
     depth = raw(MILLIMETRES, "16UC1", frame="depth")
-    return ("/tf_static", link), ("depth", depth), ("image", image())
+    return ("/tf_static", tf), ("depth", depth), ("image", image())
 
 
-def test_another_name_for_the_same_frame_is_aligned():
-    assert np.allclose(frames(*sent_from(0.0))[0].depth, METRES)
+def test_a_depth_frame_that_coincides_with_the_image_frame_is_aligned():
+    assert np.allclose(frames(*with_depth_frame_at(0.0))[0].depth, METRES)
 
 
 @pytest.mark.parametrize(
     "sent",
     [
-        sent_from(0.015),
-        sent_from(0.0)[1:],
+        with_depth_frame_at(0.015),
+        with_depth_frame_at(0.0)[1:],
         (("depth", raw(MILLIMETRES[:36], "16UC1")), ("image", image())),
     ],
 )

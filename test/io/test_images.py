@@ -1,3 +1,5 @@
+"""Image messages in each encoding that drivers publish."""
+
 from dataclasses import replace
 
 import cv2
@@ -17,9 +19,8 @@ RGB, ALPHA = BGR[..., ::-1], np.full_like(GREY, 255)
 def bayer(pattern):
     mosaic = np.empty_like(GREY)
     for cell, colour in enumerate(pattern):
-        mosaic[cell // 2 :: 2, cell % 2 :: 2] = BGR[
-            cell // 2 :: 2, cell % 2 :: 2, "bgr".index(colour)
-        ]
+        pixels = np.s_[cell // 2 :: 2, cell % 2 :: 2]
+        mosaic[pixels] = BGR[pixels][..., "bgr".index(colour)]
     return mosaic
 
 
@@ -34,7 +35,7 @@ def yuv(layout):
     return np.dstack([chroma, y] if layout == "uyvy" else [y, chroma])
 
 
-def deep(pixels, bits=16):
+def as_uint16(pixels, bits=16):
     return pixels.astype(np.uint16) << bits - 8
 
 
@@ -42,20 +43,20 @@ COLOUR = {
     "bgr8": BGR,
     "8UC3": BGR,
     "rgb8": RGB,
-    "rgb16": deep(RGB),
+    "rgb16": as_uint16(RGB),
     "rgba8": np.dstack([RGB, ALPHA]),
     "bgra8": np.dstack([BGR, ALPHA]),
     "yuv422": yuv("uyvy"),
     "yuv422_yuy2": yuv("yuyv"),
     **{layout: yuv(layout) for layout in ("uyvy", "yuyv", "nv21", "nv12")},
     **{f"bayer_{p}8": bayer(p) for p in ("rggb", "bggr", "gbrg", "grbg")},
-    **{f"bayer_{p}16": deep(bayer(p), 12) for p in ("rggb", "bggr", "gbrg", "grbg")},
+    **{f"bayer_{p}16": as_uint16(bayer(p), 12) for p in ("rggb", "bggr", "gbrg", "grbg")},
 }
 
 
-def message(encoding, pixels, padding=0, big=False):
+def message(encoding, pixels, padding=0, big_endian=False):
     rows = (
-        pixels.astype(pixels.dtype.newbyteorder(">" if big else "<"), order="C")
+        pixels.astype(pixels.dtype.newbyteorder(">" if big_endian else "<"), order="C")
         .reshape(len(pixels), -1)
         .view(np.uint8)
     )
@@ -63,26 +64,26 @@ def message(encoding, pixels, padding=0, big=False):
     return replace(
         image_message(HEADER, GREY),
         encoding=encoding,
-        is_bigendian=big,
+        is_bigendian=big_endian,
         step=rows.shape[1],
         data=rows.ravel(),
     )
 
 
 @pytest.mark.parametrize("encoding", COLOUR)
-@pytest.mark.parametrize(("padding", "big"), [(0, False), (7, True)])
-def test_colour_encodings(encoding, padding, big):
-    decoded = ImageDecoder().decode(message(encoding, COLOUR[encoding], padding, big))
+@pytest.mark.parametrize(("padding", "big_endian"), [(0, False), (7, True)])
+def test_colour_encodings(encoding, padding, big_endian):
+    decoded = ImageDecoder().decode(message(encoding, COLOUR[encoding], padding, big_endian))
     assert np.abs(decoded.astype(int) - BGR)[2:-2, 2:-2].mean() < 3
 
 
 @pytest.mark.parametrize(
     ("encoding", "bits"), [("mono8", 8), ("8UC1", 8), ("mono16", 16), ("mono16", 12), ("16UC1", 10)]
 )
-@pytest.mark.parametrize(("padding", "big"), [(0, False), (7, True)])
-def test_grey_encodings_of_any_depth(encoding, bits, padding, big):
-    pixels = GREY if bits == 8 else deep(GREY, bits)
-    assert np.array_equal(ImageDecoder().grey(message(encoding, pixels, padding, big)), GREY)
+@pytest.mark.parametrize(("padding", "big_endian"), [(0, False), (7, True)])
+def test_grey_encodings_of_any_bit_depth(encoding, bits, padding, big_endian):
+    pixels = GREY if bits == 8 else as_uint16(GREY, bits)
+    assert np.array_equal(ImageDecoder().grey(message(encoding, pixels, padding, big_endian)), GREY)
 
 
 @pytest.mark.parametrize(("low", "gain"), [(29_000, 2), (7_000, 1), (29_000, 12)])
@@ -94,12 +95,12 @@ def test_the_narrow_range_of_a_thermal_camera_is_stretched(low, gain):
 
 def test_a_darker_frame_does_not_flicker():
     decoder = ImageDecoder()
-    decoder.grey(message("mono16", deep(GREY, 12)))
-    assert np.array_equal(decoder.grey(message("mono16", deep(GREY // 4, 12))), GREY // 4)
+    decoder.grey(message("mono16", as_uint16(GREY, 12)))
+    assert np.array_equal(decoder.grey(message("mono16", as_uint16(GREY // 4, 12))), GREY // 4)
 
 
 @pytest.mark.parametrize(
-    ("form", "pixels"),
+    ("format_text", "pixels"),
     [
         ("jpeg", BGR),
         ("png", BGR),
@@ -107,10 +108,10 @@ def test_a_darker_frame_does_not_flicker():
         ("bayer_rggb8; png compressed ", bayer("rggb")),
     ],
 )
-def test_compressed(form, pixels):
-    data = cv2.imencode(".jpg" if "jpeg" in form else ".png", pixels)[1].ravel()
+def test_compressed(format_text, pixels):
+    data = cv2.imencode(".jpg" if "jpeg" in format_text else ".png", pixels)[1].ravel()
     decoded = ImageDecoder().decode(
-        messages.make(messages.COMPRESSED_IMAGE, header=HEADER, format=form, data=data)
+        messages.make(messages.COMPRESSED_IMAGE, header=HEADER, format=format_text, data=data)
     )
     assert np.abs(decoded.astype(int) - BGR).mean() < 3
 

@@ -1,4 +1,4 @@
-"""tf messages, and the robot's tree."""
+"""Decoding of tf messages, and the robot's tf tree."""
 
 import numpy as np
 import pytest
@@ -11,24 +11,27 @@ from gtm_core.io.sensors.mounts import TransformTree
 from gtm_core.pipelines.frames import SECOND
 
 POSES = {("/a" * n, "b" * n): exp(np.arange(6) / (n + 1)) for n in range(1, 10)}
-MESSAGE, UP = messages.tf_message(12_345_678_901, POSES), transform(None, (0, 0, 0.1))
+MESSAGE = messages.tf_message(12_345_678_901, POSES)
+UP = transform(None, (0, 0, 0.1))
 
 
-@pytest.mark.parametrize("little", [True, False])
-def test_serialised_links_are_those_of_the_message(little):
-    data = bytes(messages.typestore().serialize_cdr(MESSAGE, messages.TF, little_endian=little))
+@pytest.mark.parametrize("little_endian", [True, False])
+def test_a_serialised_message_gives_the_same_transforms(little_endian):
+    data = bytes(
+        messages.typestore().serialize_cdr(MESSAGE, messages.TF, little_endian=little_endian)
+    )
     assert links_of(data) == links_of(MESSAGE)
-    assert np.allclose([link.T_parent_child for link in links_of(data)], list(POSES.values()))
+    assert np.allclose([each.T_parent_child for each in links_of(data)], list(POSES.values()))
 
 
 @pytest.mark.parametrize("length", [0, 6, 30, -8])
-def test_a_cut_message_is_refused(length):
+def test_a_truncated_message_is_refused(length):
     with pytest.raises(InputError, match="tf message"):
         links_of(messages.serialise(MESSAGE)[:length])
 
 
 @pytest.mark.parametrize(
-    ("parent", "pose", "static", "root", "footing"),
+    ("parent", "pose", "static", "root", "child"),
     [
         ("base_footprint", UP, True, "base_footprint", "base_footprint"),
         ("base_footprint", UP, False, "base_footprint", "base_link"),
@@ -38,9 +41,9 @@ def test_a_cut_message_is_refused(length):
         ("map", UP, True, "base_link", "base_link"),
     ],
 )
-def test_what_the_odometry_hangs_on(parent, pose, static, root, footing):
+def test_the_root_and_the_odometry_child_frame(parent, pose, static, root, child):
     tree = TransformTree()
     tree.add(links_of(messages.tf_message(0, {(parent, "base_link"): pose})), static)
-    assert (tree.root("base_link"), tree.footing("base_link")) == (root, footing)
+    assert (tree.root("base_link"), tree.footing("base_link")) == (root, child)
     assert tree.parents("base_link", SECOND) == {parent}
     assert bool(tree.parents("base_link", 60 * SECOND)) == static
