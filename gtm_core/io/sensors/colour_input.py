@@ -17,10 +17,8 @@ class ColourInput(SensorInput[ColourFrame]):
 
     def __init__(self, parameters: LensParameters, image_topic: str) -> None:
         super().__init__(MountParameters())
-        self._undistorter, self._decoder = (
-            Lens(parameters, image_topic),
-            ImageDecoder(keep_bit_depth=True),
-        )
+        self._undistorter = Lens(parameters, image_topic)
+        self._decoder = ImageDecoder(keep_bit_depth=True)
         self._from_camera_info: Calibration | None = None
 
     def _accept(self, role: str, message: Message) -> list[Capture]:

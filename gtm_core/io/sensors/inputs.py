@@ -77,11 +77,11 @@ class SensorInput(ABC, Generic[FrameType]):
             return self._accept(role, message)
         return []
 
-    def accept_links(self, links: list[Link], static: bool) -> None:
-        self.tree.add(links, static)
-        for link in links:
-            if link.parent == self._wheel_frame and link.child == self.tree.root(self.base_frame):
-                self._wheels_on_tf.add_pose(link.stamp, link.child, link.T_parent_child)
+    def accept_links(self, transforms: list[Link], static: bool) -> None:
+        self.tree.add(transforms, static)
+        for each in transforms:
+            if each.parent == self._wheel_frame and each.child == self.tree.root(self.base_frame):
+                self._wheels_on_tf.add_pose(each.stamp, each.child, each.T_parent_child)
 
     def stand_in(self) -> list[Capture]:
         """A capture for dead reckoning, with only wheels and gyro, if the sensor has timed out."""
