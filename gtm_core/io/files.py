@@ -12,7 +12,7 @@ IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".pp
 IMAGE_SUFFIXES |= {".heic", ".heif", ".hif", ".avif"}
 VIDEO_SUFFIXES = {".mp4", ".mov", ".avi", ".mkv", ".webm", ".m4v", ".mpg", ".mpeg", ".mts", ".wmv"}
 BAG_SUFFIXES = {".mcap", ".db3", ".bag", ".zstd", ".active"}
-_DATE = re.compile(
+_UNIX_TIME = re.compile(
     r"(?<![0-9.])(?P<whole>1[0-9]{9}(?:[0-9]{3}){0,3})"
     r"(?:\.(?P<fraction>[0-9]+)|[_-](?P<nanoseconds>[0-9]{9}))?(?![0-9])"
 )
@@ -33,24 +33,24 @@ def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:
     with reading(folder):
         found = [path for path in folder.iterdir() if path.suffix.lower() in suffixes]
     files = sorted((path for path in found if not path.name.startswith(".")), key=natural_key)
-    stamps = {path: _stamp_in(path) or 0 for path in files}
-    if sum(map(bool, stamps.values())) > len(files) / 2:  # .15 comes before .2
+    stamps = {path: _stamp_in_name(path) or 0 for path in files}
+    if sum(map(bool, stamps.values())) > len(files) / 2:  # natural order would put .2 before .15
         files.sort(key=lambda path: stamps[path])
     return files
 
 
 def stamps_in_names(files: list[Path]) -> list[int] | None:
-    """Nanoseconds, if every name holds a time."""
-    stamps = [stamp for stamp in map(_stamp_in, files) if stamp is not None]
-    plain = [file.stem for file in files if re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", file.stem)]
-    if not stamps and any("." in stem for stem in plain):  # seconds of a simulation
-        stamps = [round(float(stem) * 1e9) for stem in plain]
+    """The stamps in nanoseconds, if every file's name holds a distinct one."""
+    stamps = [stamp for stamp in map(_stamp_in_name, files) if stamp is not None]
+    numeric = [file.stem for file in files if re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", file.stem)]
+    if not stamps and any("." in stem for stem in numeric):  # simulation time in seconds
+        stamps = [round(float(stem) * 1e9) for stem in numeric]
     return stamps if len(set(stamps)) == len(files) else None
 
 
-def _stamp_in(path: Path) -> int | None:
-    """A date in any unit since 1970, also as `seconds_nanoseconds`."""
-    if not (match := _DATE.search(path.stem)):
+def _stamp_in_name(path: Path) -> int | None:
+    """Nanoseconds, from a Unix time in any unit or in the form `seconds_nanoseconds`."""
+    if not (match := _UNIX_TIME.search(path.stem)):
         return None
     if match["nanoseconds"]:
         return int(match["whole"]) * 10**9 + int(match["nanoseconds"])
@@ -59,7 +59,7 @@ def _stamp_in(path: Path) -> int | None:
 
 @contextmanager
 def reading(name: Path | str) -> Iterator[None]:
-    """Put the file's or topic's name before every complaint about it."""
+    """Prefixes each InputError with the file's or topic's name, and converts OSError to one."""
     try:
         yield
     except OSError as error:
@@ -72,6 +72,7 @@ def reading(name: Path | str) -> Iterator[None]:
 
 
 def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Raises an InputError if an output would overwrite an input."""
     existing = [output for output in outputs if output.exists()]
     for source in inputs:
         for output in existing:
@@ -81,12 +82,12 @@ def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path to write to, which takes the place of `path` only once it is whole."""
-    partial = path.with_name(f".{os.getpid()}.{path.name}")
+    """Yields a temporary path, which atomically replaces `path` once it has been written."""
+    temporary = path.with_name(f".{os.getpid()}.{path.name}")
     with reading(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            yield partial
-            partial.replace(path)
+            yield temporary
+            temporary.replace(path)
         finally:
-            partial.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)

@@ -1,4 +1,7 @@
-"""ROS messages without ROS. The decoders take these and rclpy's alike, by their field names."""
+"""Builds and serialises ROS messages without ROS.
+
+The decoders go by field names, so they accept both these messages and rclpy's.
+"""
 
 import functools
 from typing import Any
@@ -29,27 +32,27 @@ def typestore() -> Any:
     return get_typestore(Stores.ROS2_HUMBLE)
 
 
-def make(kind: str, /, **fields: Any) -> Message:
-    return typestore().types[kind](**fields)
+def make(msgtype: str, /, **fields: Any) -> Message:
+    return typestore().types[msgtype](**fields)
 
 
 def serialise(message: Message) -> bytes:
     return bytes(typestore().serialize_cdr(message, message.__msgtype__))
 
 
-def deserialise(data: bytes, kind: str) -> Message:
-    return _converted(typestore().deserialize_cdr, data, kind)
+def deserialise(data: bytes, msgtype: str) -> Message:
+    return _convert(typestore().deserialize_cdr, data, msgtype)
 
 
-def from_ros1(data: bytes, kind: str) -> bytes:
-    return bytes(_converted(typestore().ros1_to_cdr, data, kind))
+def from_ros1(data: bytes, msgtype: str) -> bytes:
+    return bytes(_convert(typestore().ros1_to_cdr, data, msgtype))
 
 
-def _converted(convert: Any, data: bytes, kind: str) -> Any:
+def _convert(convert: Any, data: bytes, msgtype: str) -> Any:
     try:
-        return convert(data, kind)
-    except Exception:  # generated code: it fails in whatever way the bytes lead it to
-        raise InputError(f"a message is not a valid {kind}; the recording is damaged") from None
+        return convert(data, msgtype)
+    except Exception:  # the generated code can raise anything on corrupt bytes
+        raise InputError(f"a message is not a valid {msgtype}; the recording is damaged") from None
 
 
 def stamp_of(message: Message) -> int:
@@ -76,16 +79,16 @@ def checked_transform(xyz: tuple[float, ...], xyzw: tuple[float, ...]) -> Array:
     return transform(rotation_from_quaternion(xyzw), xyz)
 
 
-def _xyz(kind: str, values: Array) -> Message:
-    return make(f"geometry_msgs/msg/{kind}", **dict(zip("xyzw", values, strict=False)))
+def _vector(msgtype: str, values: Array) -> Message:
+    return make(f"geometry_msgs/msg/{msgtype}", **dict(zip("xyzw", values, strict=False)))
 
 
 def _quaternion(matrix: Array) -> Message:
-    return _xyz("Quaternion", quaternion_from_rotation(matrix[:3, :3]))
+    return _vector("Quaternion", quaternion_from_rotation(matrix[:3, :3]))
 
 
 def tf_message(stamp: int, mounts: dict[tuple[str, str], Array]) -> Message:
-    """A TFMessage from `T_parent_child` by (parent, child)."""
+    """A TFMessage from a mapping of (parent, child) to `T_parent_child`."""
 
     def stamped(parent: str, child: str, matrix: Array) -> Message:
         return make(
@@ -94,7 +97,7 @@ def tf_message(stamp: int, mounts: dict[tuple[str, str], Array]) -> Message:
             child_frame_id=child,
             transform=make(
                 "geometry_msgs/msg/Transform",
-                translation=_xyz("Vector3", matrix[:3, 3]),
+                translation=_vector("Vector3", matrix[:3, 3]),
                 rotation=_quaternion(matrix),
             ),
         )
@@ -102,40 +105,40 @@ def tf_message(stamp: int, mounts: dict[tuple[str, str], Array]) -> Message:
     return make(TF, transforms=[stamped(*frames, matrix) for frames, matrix in mounts.items()])
 
 
-def odometry_message(head: Message, child: str, matrix: Array) -> Message:
+def odometry_message(header: Message, child_frame: str, matrix: Array) -> Message:
     """An Odometry message that has only a pose."""
-    position, zero = _xyz("Point", matrix[:3, 3]), _xyz("Vector3", np.zeros(3))
+    position, zero = _vector("Point", matrix[:3, 3]), _vector("Vector3", np.zeros(3))
     pose = make("geometry_msgs/msg/Pose", position=position, orientation=_quaternion(matrix))
     twist = make("geometry_msgs/msg/Twist", linear=zero, angular=zero)
     return make(
         ODOMETRY,
-        header=head,
-        child_frame_id=child,
+        header=header,
+        child_frame_id=child_frame,
         pose=make("geometry_msgs/msg/PoseWithCovariance", pose=pose, covariance=np.zeros(36)),
         twist=make("geometry_msgs/msg/TwistWithCovariance", twist=twist, covariance=np.zeros(36)),
     )
 
 
-def gyro_message(head: Message, rate: Array) -> Message:
+def gyro_message(header: Message, rate: Array) -> Message:
     """An Imu message that has only an angular velocity."""
-    absent = -np.eye(9)[0]
+    not_provided = -np.eye(9)[0]
     return make(
         IMU,
-        header=head,
+        header=header,
         orientation=_quaternion(np.eye(3)),
-        orientation_covariance=absent,
-        angular_velocity=_xyz("Vector3", rate),
+        orientation_covariance=not_provided,
+        angular_velocity=_vector("Vector3", rate),
         angular_velocity_covariance=np.zeros(9),
-        linear_acceleration=_xyz("Vector3", np.zeros(3)),
-        linear_acceleration_covariance=absent,
+        linear_acceleration=_vector("Vector3", np.zeros(3)),
+        linear_acceleration_covariance=not_provided,
     )
 
 
-def laser_message(head: Message, ranges: Array, angles: Array, seconds: float = 0.0) -> Message:
-    """`angles` are evenly spaced, and the sweep takes so many seconds."""
+def laser_message(header: Message, ranges: Array, angles: Array, seconds: float = 0.0) -> Message:
+    """A LaserScan with evenly spaced `angles`, whose sweep takes `seconds`."""
     return make(
         LASER,
-        header=head,
+        header=header,
         angle_min=angles[0],
         angle_max=angles[-1],
         angle_increment=angles[1] - angles[0],

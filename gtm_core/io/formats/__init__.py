@@ -1,1 +1,1 @@
-"""A file to arrays, and back."""
+"""Readers and writers of file formats: clouds, images, calibrations, maps and trajectories."""

@@ -1,4 +1,4 @@
-"""Image files."""
+"""Reads and writes image files."""
 
 import io
 import warnings
@@ -12,20 +12,20 @@ from gtm_core.geometry import Array
 from gtm_core.io.files import reading, replacing
 
 _HEIF_BRANDS = b"heic", b"heix", b"hevc", b"heim", b"heis", b"mif1", b"msf1"
-_TOO_LARGE = f"the image exceeds the limit of {MAX_PIXELS:,} pixels; scale it down"
+_TOO_LARGE_MESSAGE = f"the image exceeds the limit of {MAX_PIXELS:,} pixels; scale it down"
 
 
 def decode_file(data: bytes) -> Array:
-    """The content of an image file: upright, grey or BGR, 8 or 16 bits."""
+    """Decodes an image file to grey or BGR of 8 or 16 bits, with its EXIF orientation applied."""
     from PIL import Image
 
     heif = data[4:8] == b"ftyp" and data[8:12] in _HEIF_BRANDS
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            pixels = _heif_pixels(data) if heif else _pixels(data)
+            pixels = _decode_heif(data) if heif else _decode_common(data)
     except Image.DecompressionBombError:
-        raise InputError(_TOO_LARGE) from None
+        raise InputError(_TOO_LARGE_MESSAGE) from None
     except (InputError, MemoryError):
         raise
     except Exception:  # each decoder has errors of its own
@@ -36,25 +36,25 @@ def decode_file(data: bytes) -> Array:
     return pixels
 
 
-def _pixels(data: bytes) -> Array | None:
+def _decode_common(data: bytes) -> Array | None:
     from PIL import Image, ImageOps
 
-    with Image.open(io.BytesIO(data)) as head:  # reads the size, and allocates nothing
-        if head.width * head.height > MAX_PIXELS:
-            raise InputError(_TOO_LARGE)
-        if head.format == "AVIF":  # which not every OpenCV has
-            return np.array(ImageOps.exif_transpose(head).convert("RGB"))[..., ::-1].copy()
-        head.verify()
+    with Image.open(io.BytesIO(data)) as header:  # reads the size, and allocates nothing
+        if header.width * header.height > MAX_PIXELS:
+            raise InputError(_TOO_LARGE_MESSAGE)
+        if header.format == "AVIF":  # not every build of OpenCV decodes it
+            return np.array(ImageOps.exif_transpose(header).convert("RGB"))[..., ::-1].copy()
+        header.verify()
     return cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH)
 
 
-def _heif_pixels(data: bytes) -> Array:
+def _decode_heif(data: bytes) -> Array:
     library = optional("pillow_heif", "HEIC photos", "pillow-heif")
     file = library.open_heif(io.BytesIO(data), convert_hdr_to_8bit=False, bgr_mode=True)
     if file.size[0] * file.size[1] > MAX_PIXELS:
-        raise InputError(_TOO_LARGE)
+        raise InputError(_TOO_LARGE_MESSAGE)
     pixels = np.asarray(file)
-    if pixels.ndim == 3:  # without its alpha
+    if pixels.ndim == 3:  # drop the alpha channel
         pixels = pixels[..., :3] if pixels.shape[2] > 2 else pixels[..., 0]
     return pixels.copy()
 
@@ -68,8 +68,8 @@ def write_image(path: Path, image: Array) -> None:
     if not cv2.haveImageWriter(path.name):
         raise InputError(f"{path}: unknown image format; end the name in .png or .jpg")
 
-    done, data = cv2.imencode(path.suffix, image)
-    if not done:
+    success, data = cv2.imencode(path.suffix, image)
+    if not success:
         raise InputError(f"{path}: the image does not fit this format; end the name in .png")
-    with replacing(path) as partial:
-        partial.write_bytes(data.tobytes())
+    with replacing(path) as temporary:
+        temporary.write_bytes(data.tobytes())

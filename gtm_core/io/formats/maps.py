@@ -1,4 +1,4 @@
-"""Maps: Nav2's YAML file and its image, the occupancies of an OccupancyGrid, or a cloud."""
+"""Maps from Nav2's YAML file and image, from an OccupancyGrid's values, or from a cloud."""
 
 import io
 import json
@@ -19,14 +19,16 @@ from gtm_core.pipelines.scan.match import ScanMap
 from gtm_core.pipelines.scan.points import check_points, is_2d
 
 _MODES = ("trinary", "scale", "raw")
-_OCCUPIED, _FREE = 65, 25  # percent: map_saver's thresholds
-_UNKNOWN_GREY = 205  # which map_saver writes, though its own free_thresh then reads it as free
+_MIN_OCCUPIED_PERCENT = 65  # map_saver's default
+_MAX_FREE_PERCENT = 25  # map_saver's default
+_UNKNOWN_GREY = 205  # map_saver's unknown, which its own free_thresh would read back as free
 
 
-def from_occupancies(percent: Array, cell: float, T_map_grid: Array) -> OccupancyMap:
-    """Values outside 0 to 100 are unknown."""
-    occupied, free = (percent >= _OCCUPIED) & (percent <= 100), (percent >= 0) & (percent <= _FREE)
-    return OccupancyMap(occupied, free, cell, T_map_grid)
+def from_occupancies(percent: Array, resolution: float, T_map_grid: Array) -> OccupancyMap:
+    """A map from an OccupancyGrid's values. Those outside 0 to 100 are unknown."""
+    occupied = (percent >= _MIN_OCCUPIED_PERCENT) & (percent <= 100)
+    free = (percent >= 0) & (percent <= _MAX_FREE_PERCENT)
+    return OccupancyMap(occupied, free, resolution, T_map_grid)
 
 
 def from_points(points: Array) -> ScanMap:
@@ -45,10 +47,10 @@ def read_map(path: Path) -> ScanMap:
 
 
 def map_files(path: Path) -> list[Path]:
-    return [path] if path.suffix.lower() in CLOUD_SUFFIXES else [path, _image_of(path)]
+    return [path] if path.suffix.lower() in CLOUD_SUFFIXES else [path, _image_path(path)]
 
 
-def _image_of(path: Path) -> Path:
+def _image_path(path: Path) -> Path:
     if path.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"{path}: a map must be a cloud, or the YAML file that map_saver writes")
     if not isinstance(name := read_yaml(path).get("image"), str):
@@ -57,38 +59,45 @@ def _image_of(path: Path) -> Path:
 
 
 def read_occupancy_map(path: Path) -> OccupancyMap:
-    (grey, opaque), content = _pixels(_image_of(path)), read_yaml(path)
+    (grey, opaque), content = _read_map_image(_image_path(path)), read_yaml(path)
     with reading(path):
-        (cell,), origin = _numbers(content, "resolution", 1), _numbers(content, "origin", 3)
+        (resolution,), origin = (
+            _get_floats(content, "resolution", 1),
+            _get_floats(content, "origin", 3),
+        )
         mode = str(content.get("mode", "trinary")).lower()
         if mode not in _MODES:
             raise InputError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
         if mode == "raw":
-            return from_occupancies(grey, cell, planar_transform(*origin))
-        defaults = {"occupied_thresh": _OCCUPIED / 100, "free_thresh": _FREE / 100, "negate": 0}
-        (high,), (low,), (negate,) = (_numbers(defaults | content, key, 1) for key in defaults)
+            return from_occupancies(grey, resolution, planar_transform(*origin))
+        defaults = {
+            "occupied_thresh": _MIN_OCCUPIED_PERCENT / 100,
+            "free_thresh": _MAX_FREE_PERCENT / 100,
+            "negate": 0,
+        }
+        (high,), (low,), (negate,) = (_get_floats(defaults | content, key, 1) for key in defaults)
         if not 0 <= low <= high <= 1:
             raise InputError("free_thresh and occupied_thresh must rise from 0 to 1")
-        shares = np.arange(256) / 255 if negate else 1 - np.arange(256) / 255
-        occupied, free = (shares > high)[grey] & opaque, (shares < low)[grey] & opaque
-        if mode == "trinary" and (seen := free & (grey != _UNKNOWN_GREY)).any():
-            free = seen
-        return OccupancyMap(occupied, free, cell, planar_transform(*origin))
+        occupancy = np.arange(256) / 255 if negate else 1 - np.arange(256) / 255
+        occupied, free = (occupancy > high)[grey] & opaque, (occupancy < low)[grey] & opaque
+        if mode == "trinary" and (known_free := free & (grey != _UNKNOWN_GREY)).any():
+            free = known_free
+        return OccupancyMap(occupied, free, resolution, planar_transform(*origin))
 
 
-def _numbers(content: dict[str, Any], key: str, count: int) -> list[float]:
+def _get_floats(content: dict[str, Any], key: str, count: int) -> list[float]:
     try:
         values = np.array(content[key], float).ravel()
     except (KeyError, TypeError, ValueError):
         values = np.zeros(0)
     if len(values) != count or not np.isfinite(values).all():
-        wanted = "a number" if count == 1 else f"a list of {count} numbers"
-        raise InputError(f"{key} must be {wanted}, not {content.get(key)!r}")
+        expected = "a number" if count == 1 else f"a list of {count} numbers"
+        raise InputError(f"{key} must be {expected}, not {content.get(key)!r}")
     return list(map(float, values))
 
 
-def _pixels(path: Path) -> tuple[Array, Array]:
-    """The mean of the colours in 8 bits, and where the image is opaque. The first row is lowest."""
+def _read_map_image(path: Path) -> tuple[Array, Array]:
+    """The 8-bit mean of the colour channels, and the opacity mask, with the bottom row first."""
     from PIL import Image
 
     with reading(path):
@@ -96,20 +105,23 @@ def _pixels(path: Path) -> tuple[Array, Array]:
         try:
             image = Image.open(io.BytesIO(data))
             check_size("cells of the map", image.width * image.height, MAX_CELLS)
-            plain = image.mode in ("L", "I", "I;16") and "transparency" not in image.info
-            pixels = np.asarray(image if plain else image.convert("RGBA"))[::-1]
+            is_grey = image.mode in ("L", "I", "I;16") and "transparency" not in image.info
+            pixels = np.asarray(image if is_grey else image.convert("RGBA"))[::-1]
         except InputError:
             raise
         except Exception:  # each of Pillow's decoders has errors of its own
             raise InputError("not a whole image; save it again as PGM or PNG") from None
-    if plain:
+    if is_grey:
         return pixels >> 8 * (pixels.dtype != np.uint8), np.ones(pixels.shape, bool)
     return (pixels[..., :3].sum(axis=2, dtype=np.uint16) + 1) // 3, pixels[..., 3] == 255
 
 
-def write_map(path: Path, percent: Array, cell: float, origin: tuple[float, float, float]) -> None:
-    grey = np.select([percent >= _OCCUPIED, percent < 0], [0, _UNKNOWN_GREY], 254).astype(np.uint8)
+def write_map(
+    path: Path, percent: Array, resolution: float, origin: tuple[float, float, float]
+) -> None:
+    occupied, unknown = percent >= _MIN_OCCUPIED_PERCENT, percent < 0
+    grey = np.select([occupied, unknown], [0, _UNKNOWN_GREY], 254).astype(np.uint8)
     write_image(image := path.with_suffix(".pgm"), grey[::-1])
-    content = {"image": image.name, "resolution": cell, "origin": list(map(float, origin))}
+    content = {"image": image.name, "resolution": resolution, "origin": list(map(float, origin))}
     content |= {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
     path.write_text("".join(f"{key}: {json.dumps(value)}\n" for key, value in content.items()))

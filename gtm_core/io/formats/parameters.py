@@ -1,4 +1,4 @@
-"""ROS 2 parameter files: read for the command, and written from the definitions."""
+"""Reads ROS 2 parameter files, and generates the default ones from the definitions."""
 
 import json
 import textwrap
@@ -14,15 +14,15 @@ from gtm_core.settings.groups import GROUPS
 def read_parameters(path: Path, node: str) -> dict[str, Any]:
     """The values for this node. A file may also be a plain mapping of names to values."""
     content, definitions = read_yaml(path), definitions_of(GROUPS[node])
-    sections = _sections(content, "", depth=8)
-    of_others = {name for groups in GROUPS.values() for name in definitions_of(groups)}
+    sections = _node_sections(content, "", depth=8)
+    all_names = {name for groups in GROUPS.values() for name in definitions_of(groups)}
     values: dict[str, Any] = {}
     with reading(path):
         for name, section in sorted(
             sections.items() or [(node, content)], key=lambda s: s[0] == node
         ):
             if name in (node, "*", "**"):
-                known = {*definitions, "use_sim_time", *(of_others if name != node else ())}
+                known = {*definitions, "use_sim_time", *(all_names if name != node else ())}
                 reject_unknown(map(str, section), known)
                 values |= {
                     k: definitions[k].checked(k, v) for k, v in section.items() if k in definitions
@@ -30,14 +30,14 @@ def read_parameters(path: Path, node: str) -> dict[str, Any]:
     return values
 
 
-def _sections(content: dict[str, Any], name: str, depth: int) -> dict[str, dict[str, Any]]:
+def _node_sections(content: dict[str, Any], name: str, depth: int) -> dict[str, dict[str, Any]]:
     """The `ros__parameters` by node name, in whatever namespace."""
     found = {}
     for key, value in content.items():
         if key == "ros__parameters" and isinstance(value, dict):
             found[name] = value
         elif isinstance(value, dict) and depth:
-            found |= _sections(value, str(key).rpartition("/")[2], depth - 1)
+            found |= _node_sections(value, str(key).rpartition("/")[2], depth - 1)
     return found
 
 

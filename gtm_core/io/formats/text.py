@@ -1,4 +1,4 @@
-"""Text files as people save them, in any Unicode form."""
+"""Reads text and YAML files, detecting their encoding."""
 
 import codecs
 import re
@@ -8,7 +8,7 @@ from typing import Any, TextIO
 from gtm_core.errors import InputError, check_size
 from gtm_core.io.files import reading
 
-_SMALL_FILE = 16 << 20
+_MAX_TEXT_BYTES = 16 << 20
 
 
 def open_text(path: Path) -> TextIO:
@@ -30,9 +30,9 @@ def open_text(path: Path) -> TextIO:
 
 
 def read_text(path: Path) -> str:
-    """A small file, such as a calibration."""
+    """The whole text of a small file, such as a calibration."""
     with reading(path):
-        check_size("bytes", path.stat().st_size, _SMALL_FILE)
+        check_size("bytes", path.stat().st_size, _MAX_TEXT_BYTES)
         with open_text(path) as file:
             return file.read().replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
 
@@ -43,7 +43,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
     # OpenCV writes a directive and tags that no other YAML reader knows.
     text = re.sub(r"^%YAML:.*|!!opencv-matrix", "", read_text(path), flags=re.MULTILINE)
     try:
-        content = next(filter(None, yaml.safe_load_all(text)), None)  # an echo has several
+        # The output of `ros2 topic echo` holds several documents.
+        content = next(filter(None, yaml.safe_load_all(text)), None)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         reason = " ".join(str(error).split())
         raise InputError(f"{path}: not valid YAML ({reason})") from None

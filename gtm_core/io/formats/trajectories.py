@@ -1,4 +1,4 @@
-"""Poses in text files."""
+"""Reads trajectory files, and formats poses as KITTI and TUM rows."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,13 +17,15 @@ from gtm_core.io.formats.pose_columns import pose_fields
 from gtm_core.io.formats.tables import read_table
 from gtm_core.pipelines.frames import SECOND
 
+_MAX_ROTATION_ERROR = 0.05  # of a quaternion's norm from 1, or of R R^T from the identity
+
 
 @dataclass(frozen=True)
 class Trajectory:
     poses: Array  # N x 4 x 4
     seconds: Array | None = None
     has_attitude: bool = True
-    rows: Array | None = None  # that the poses are from, if some were left out
+    rows: Array | None = None  # the poses' row indices in the file, if any rows were dropped
 
 
 def kitti_row(pose: Array) -> str:
@@ -40,35 +42,37 @@ def tum_row(stamp: int, pose: Array) -> str:
 
 
 def read_trajectory(path: Path) -> Trajectory:
-    """A pose file, or the output folder of a run. Rows with a NaN are left out."""
+    """Reads a pose file, or the output folder of a run. Rows with a NaN are dropped."""
     if path.is_dir():
         path = path / "poses_tum.txt"
     table = read_table(path, 3)
     with reading(path):
-        whole = np.isfinite(table.numbers).all(axis=1)
-        if not whole.any() or np.abs(table.numbers[whole]).max() > 1e20:
+        finite = np.isfinite(table.numbers).all(axis=1)
+        if not finite.any() or np.abs(table.numbers[finite]).max() > 1e20:
             raise InputError("no row is a pose of finite numbers; check the file")
-        fields = pose_fields(replace(table, numbers=table.numbers[whole]))
-        poses = np.tile(np.eye(4), (len(fields.places), 1, 1))
-        poses[:, :3, 3] = fields.places
-        if fields.turns is not None:
-            poses[:, :3, :3] = _rotations(fields.turns, np.flatnonzero(whole))
-    rows = None if whole.all() else np.flatnonzero(whole)
-    return Trajectory(poses, fields.seconds, fields.turns is not None, rows)
+        fields = pose_fields(replace(table, numbers=table.numbers[finite]))
+        poses = np.tile(np.eye(4), (len(fields.positions), 1, 1))
+        poses[:, :3, 3] = fields.positions
+        if fields.orientations is not None:
+            poses[:, :3, :3] = _rotation_matrices(fields.orientations, np.flatnonzero(finite))
+    rows = None if finite.all() else np.flatnonzero(finite)
+    return Trajectory(poses, fields.seconds, fields.orientations is not None, rows)
 
 
-def _rotations(turns: Array, rows: Array) -> Array:
-    """From quaternions, matrices, or roll, pitch and yaw."""
-    if turns.shape[1] == 3:
-        parts = ([rotation_from_vector(row) for row in np.diag(each)] for each in turns)
-        return np.array([yaw @ pitch @ roll for roll, pitch, yaw in parts])
-    if turns.shape[1] == 4:
-        errors = np.abs(np.linalg.norm(turns, axis=1) - 1)
+def _rotation_matrices(orientations: Array, rows: Array) -> Array:
+    """Converts rows of quaternions, of flattened matrices, or of roll, pitch and yaw."""
+    if orientations.shape[1] == 3:
+        factors = ([rotation_from_vector(row) for row in np.diag(each)] for each in orientations)
+        return np.array([yaw @ pitch @ roll for roll, pitch, yaw in factors])
+    if orientations.shape[1] == 4:
+        errors = np.abs(np.linalg.norm(orientations, axis=1) - 1)
     else:
-        turns = turns.reshape(-1, 3, 3)
-        errors = np.abs(turns @ turns.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
-    if errors.max() > 0.05:
-        raise InputError(
-            f"row {rows[(errors > 0.05).argmax()] + 1} is not a pose; mend or remove it"
-        )
-    return turns if turns.ndim == 3 else np.array(list(map(rotation_from_quaternion, turns)))
+        orientations = orientations.reshape(-1, 3, 3)
+        errors = np.abs(orientations @ orientations.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
+    if (invalid := errors > _MAX_ROTATION_ERROR).any():
+        raise InputError(f"row {rows[invalid.argmax()] + 1} is not a pose; mend or remove it")
+    return (
+        orientations
+        if orientations.ndim == 3
+        else np.array(list(map(rotation_from_quaternion, orientations)))
+    )

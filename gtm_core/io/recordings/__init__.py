@@ -1,1 +1,1 @@
-"""A folder, bag or video to topics."""
+"""Presents bags, videos and data set folders as ROS topics."""

@@ -1,4 +1,4 @@
-"""A recording's images, for a panorama."""
+"""Reads a recording's images as frames for the panorama stitcher."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,7 +18,7 @@ from gtm_core.settings.groups import LensParameters
 def source_frames(
     path: Path, parameters: LensParameters, chosen: Roles
 ) -> tuple[Iterator[ColourFrame], int]:
-    """The readable frames of a bag or KITTI folder, and how many it has in all."""
+    """The readable frames of a bag or KITTI folder, and the total number of its images."""
     source = open_source(path)
     roles = camera_roles(source, chosen, "mono")
     sensor = ColourInput(parameters, roles["image"])

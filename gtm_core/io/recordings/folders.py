@@ -23,6 +23,8 @@ from gtm_core.io.sensors.images import image_message
 
 @dataclass(frozen=True)
 class Track:
+    """One topic of a folder. `build` makes the message with a given index."""
+
     topic: str
     type: str
     stamps: Sequence[int]
@@ -61,8 +63,10 @@ def camera_tracks(
         return image_message(messages.header(stamps[index], frame), read_image(files[index]))
 
     @functools.cache
-    def sized(calibration: Calibration) -> Calibration:
-        for file in files if not min(calibration.size) else ():
+    def with_image_size(calibration: Calibration) -> Calibration:
+        if min(calibration.size):
+            return calibration
+        for file in files:
             try:
                 height, width = read_image(file).shape[:2]
             except InputError:
@@ -71,7 +75,9 @@ def camera_tracks(
         return calibration
 
     def info(calibration: Calibration, index: int) -> Message:
-        return calibration_message(messages.header(stamps[index], frame), sized(calibration))
+        return calibration_message(
+            messages.header(stamps[index], frame), with_image_size(calibration)
+        )
 
     tracks = [Track(f"{prefix}/image", messages.IMAGE, stamps, image, files)]
     if calibration:
@@ -85,7 +91,7 @@ def scan_track(frame: str, files: list[Path], stamps: list[int]) -> Track:
         with reading(files[index]):
             records = read_records(files[index])
             if not len(records) or not {"x", "y", "z"} <= set(records.dtype.names or ()):
-                points_and_times(records)  # raises the reason, here with the file's name
+                points_and_times(records)  # raises here, so that the error names the file
         return cloud_message(messages.header(stamps[index], frame), records)
 
     return Track("/points", messages.CLOUD, stamps, scan, files)

@@ -12,19 +12,14 @@ from gtm_core.io.files import IMAGE_SUFFIXES, files_in
 from gtm_core.io.formats.calibration_files import read_calibration
 from gtm_core.io.formats.tables import read_labelled, read_table
 from gtm_core.io.formats.text import read_text
-from gtm_core.io.recordings.folders import (
-    Folder,
-    camera_tracks,
-    mount_track,
-    scan_track,
-)
-from gtm_core.io.recordings.frame_times import read_times, stamps_for
+from gtm_core.io.recordings.folders import Folder, camera_tracks, mount_track, scan_track
+from gtm_core.io.recordings.frame_times import assign_stamps, read_times
 from gtm_core.pipelines.frames import R_BASE_OPTICAL, SECOND
 from gtm_core.runtime.log import logger
 
-CAMERA_HEIGHT = 1.65  # as KITTI's drawing of its car gives it
-_EARTH_RADIUS = 6378137.0
-_LEFT, _RIGHT, _LIDAR = "camera_left", "camera_right", "velodyne"
+_CAMERA_HEIGHT_M = 1.65  # from KITTI's drawing of its sensor setup
+_EARTH_RADIUS_M = 6378137.0
+_LEFT_FRAME, _RIGHT_FRAME, _LIDAR_FRAME = "camera_left", "camera_right", "velodyne"
 
 
 def is_sequence(path: Path) -> bool:
@@ -44,9 +39,11 @@ def open_sequence(path: Path) -> Folder:
     rows = read_labelled(calibration) if calibration.exists() else {}
     T_camera_lidar = None
     if "Tr" in rows:
-        T_camera_lidar = _rigid(*np.hsplit(_row(rows, "Tr", 12, calibration).reshape(3, 4), [3]))
-    cameras = {index: (files, stamps_for(files, times)) for index, files in images.items() if files}
-    return _car(path, calibration, cameras, (scans, stamps_for(scans, times)), T_camera_lidar)
+        matrix = _get_row(rows, "Tr", 12, calibration).reshape(3, 4)
+        T_camera_lidar = _rigid_transform(matrix[:, :3], matrix[:, 3])
+    cameras = {i: (files, assign_stamps(files, times)) for i, files in images.items() if files}
+    stamped_scans = scans, assign_stamps(scans, times)
+    return _build_folder(path, calibration, cameras, stamped_scans, T_camera_lidar)
 
 
 def open_raw_drive(path: Path) -> Folder:
@@ -58,40 +55,41 @@ def open_raw_drive(path: Path) -> Folder:
     def stream(name: str, suffixes: set[str]) -> tuple[list[Path], list[int]]:
         files = files_in(path / name / "data", suffixes)
         times = _read_timestamps(path / name / "timestamps.txt") if files else []
-        return files, stamps_for(files, times)
+        return files, assign_stamps(files, times)
 
     streams = {index: stream(f"image_0{index}", IMAGE_SUFFIXES) for index in range(4)}
     cameras = {index: found for index, found in streams.items() if found[0]}
     scans = stream("velodyne_points", {".bin"})
-    calibration = _raw_file(path, "calib_cam_to_cam.txt")
-    return _car(path, calibration, cameras, scans, _raw_camera_lidar(path) if scans[0] else None)
+    calibration = _find_raw_calibration(path, "calib_cam_to_cam.txt")
+    T_camera_lidar = _read_lidar_extrinsics(path) if scans[0] else None
+    return _build_folder(path, calibration, cameras, scans, T_camera_lidar)
 
 
-def _car(
+def _build_folder(
     path: Path,
     calibration_file: Path,
     cameras: dict[int, tuple[list[Path], list[int]]],
     scans: tuple[list[Path], list[int]],
     T_camera_lidar: Array | None,
 ) -> Folder:
-    """One camera pair and the scanner, with base_link on the road below camera 0."""
-    T_base_camera = transform(R_BASE_OPTICAL, (0, 0, CAMERA_HEIGHT))
+    """The topics of one stereo pair and the lidar, with base_link on the road below camera 0."""
+    T_base_camera = transform(R_BASE_OPTICAL, (0, 0, _CAMERA_HEIGHT_M))
     tracks, mounts = [], {}
     lefts = [index for index in (0, 2) if index in cameras]
     for left in sorted(lefts, key=lambda index: index + 1 not in cameras)[:1]:
-        for index, prefix, frame in (left, "", _LEFT), (left + 1, "/right", _RIGHT):
+        for index, prefix, frame in (left, "", _LEFT_FRAME), (left + 1, "/right", _RIGHT_FRAME):
             if index in cameras:
-                known = calibration_file.exists()
-                calibration = read_calibration(calibration_file, index) if known else None
+                calibrated = calibration_file.exists()
+                calibration = read_calibration(calibration_file, index) if calibrated else None
                 tracks += camera_tracks(prefix, frame, *cameras[index], calibration)
                 offset = -calibration.offset if calibration else np.zeros(3)
                 mounts["base_link", frame] = T_base_camera @ transform(None, offset)
     if scans[0]:
-        tracks.append(scan_track(_LIDAR, *scans))
+        tracks.append(scan_track(_LIDAR_FRAME, *scans))
         if T_camera_lidar is None:
             logger.info("%s has no row Tr, so poses are in the scanner's frame", calibration_file)
         else:
-            mounts["base_link", _LIDAR] = T_base_camera @ T_camera_lidar
+            mounts["base_link", _LIDAR_FRAME] = T_base_camera @ T_camera_lidar
             mounts["base_link", "camera_0"] = T_base_camera
     if not tracks:
         raise InputError(f"{path}: the KITTI folders hold no images or scans; unpack them here")
@@ -101,64 +99,67 @@ def _car(
 
 
 def raw_ground_truth(path: Path) -> tuple[Array, Array]:
-    """The seconds and camera-0 poses of a raw drive, from its OXTS records."""
+    """The times in seconds and the poses of camera 0, from a raw drive's OXTS records."""
     files = files_in(path / "oxts" / "data", {".txt"})
     if not files:
         raise InputError(f"{path}: no oxts/data, so no ground truth; give a file of poses")
-    stamps = stamps_for(files, _read_timestamps(path / "oxts" / "timestamps.txt"))
+    stamps = assign_stamps(files, _read_timestamps(path / "oxts" / "timestamps.txt"))
     records = np.array([read_table(file, 6).numbers[0, :6] for file in files])
     latitude, longitude = np.radians(records[:, :2].T)
-    scale = _EARTH_RADIUS * np.cos(latitude[0])  # Mercator, true to scale at the start
-    places = np.column_stack(
+    scale = _EARTH_RADIUS_M * np.cos(latitude[0])  # Mercator, true to scale at the start
+    positions = np.column_stack(
         [scale * longitude, scale * np.log(np.tan(np.pi / 4 + latitude / 2)), records[:, 2]]
     )
-    T_imu_camera = inverse(_raw_camera_lidar(path) @ _raw_mount(path, "calib_imu_to_velo.txt"))
+    T_camera_lidar = _read_lidar_extrinsics(path)
+    T_imu_camera = inverse(T_camera_lidar @ _read_raw_extrinsics(path, "calib_imu_to_velo.txt"))
     poses = []
-    for place, angles in zip(places - places[0], records[:, 3:], strict=True):
+    for position, angles in zip(positions - positions[0], records[:, 3:], strict=True):
         roll, pitch, yaw = (rotation_from_vector(row) for row in np.diag(angles))
-        poses.append(transform(yaw @ pitch @ roll, place) @ T_imu_camera)
+        poses.append(transform(yaw @ pitch @ roll, position) @ T_imu_camera)
     return np.divide(stamps, SECOND), inverse(poses[0]) @ np.array(poses)
 
 
-def _raw_file(drive: Path, name: str) -> Path:
+def _find_raw_calibration(drive: Path, name: str) -> Path:
     for folder in drive.resolve().parent, drive.absolute().parent, drive:
         if (folder / name).exists():
             return folder / name
     raise InputError(f"{drive}: no {name} one folder up; unpack that day's calibration there")
 
 
-def _raw_camera_lidar(drive: Path) -> Array:
-    file = _raw_file(drive, "calib_cam_to_cam.txt")
-    rectification = _rigid(_row(read_labelled(file), "R_rect_00", 9, file), np.zeros(3))
-    return rectification @ _raw_mount(drive, "calib_velo_to_cam.txt")
+def _read_lidar_extrinsics(drive: Path) -> Array:
+    """T_camera_lidar, for the rectified camera 0."""
+    file = _find_raw_calibration(drive, "calib_cam_to_cam.txt")
+    rotation = _get_row(read_labelled(file), "R_rect_00", 9, file)
+    rectification = _rigid_transform(rotation, np.zeros(3))
+    return rectification @ _read_raw_extrinsics(drive, "calib_velo_to_cam.txt")
 
 
-def _raw_mount(drive: Path, name: str) -> Array:
-    file = _raw_file(drive, name)
+def _read_raw_extrinsics(drive: Path, name: str) -> Array:
+    file = _find_raw_calibration(drive, name)
     rows = read_labelled(file)
-    return _rigid(_row(rows, "R", 9, file), _row(rows, "T", 3, file))
+    return _rigid_transform(_get_row(rows, "R", 9, file), _get_row(rows, "T", 3, file))
 
 
-def _row(rows: dict[str, Array], name: str, size: int, file: Path) -> Array:
+def _get_row(rows: dict[str, Array], name: str, size: int, file: Path) -> Array:
     if name not in rows or rows[name].size != size or not (np.abs(rows[name]) < 1e6).all():
         raise InputError(f"{file}: row {name} must hold {size} numbers; restore the file")
     return rows[name]
 
 
-def _rigid(rotation: Array, translation: Array) -> Array:
+def _rigid_transform(rotation: Array, translation: Array) -> Array:
     return orthonormalised(transform(rotation.reshape(3, 3), translation.ravel()))
 
 
 def _read_timestamps(path: Path) -> list[int] | None:
-    """Lines like `2011-09-26 13:02:25.964389445`. A dropped scan leaves an empty one."""
+    """Reads lines like `2011-09-26 13:02:25.964389445`. A dropped scan leaves an empty line."""
     if not path.exists():
-        return read_times(path)
+        return None
     stamps = []
     for number, line in enumerate(read_text(path).strip().splitlines(), 1):
         if line.strip():
-            whole, _, fraction = line.strip().replace("T", " ").replace(",", ".").partition(".")
+            date, _, fraction = line.strip().replace("T", " ").replace(",", ".").partition(".")
             try:
-                seconds = calendar.timegm(time.strptime(whole, "%Y-%m-%d %H:%M:%S"))
+                seconds = calendar.timegm(time.strptime(date, "%Y-%m-%d %H:%M:%S"))
                 stamps.append(seconds * SECOND + int(fraction.ljust(9, "0")[:9]))
             except ValueError:
                 seconds = -1

@@ -1,4 +1,4 @@
-"""Livox's own message, as a PointCloud2. Its points are read in one piece, as there are many."""
+"""Converts Livox's CustomMsg to PointCloud2, reading its points as one array for speed."""
 
 import struct
 
@@ -12,18 +12,19 @@ from gtm_core.pipelines.frames import SECOND
 _POINT = np.dtype([("offset_time", "<u4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4")])
 
 
-def is_livox(kind: str) -> bool:
-    return kind.startswith("livox") and kind.endswith("/CustomMsg")
+def is_livox(msgtype: str) -> bool:
+    return msgtype.startswith("livox") and msgtype.endswith("/CustomMsg")
 
 
 def as_cloud(data: bytes, ros1: bool) -> bytes:
-    """Both begin with four bytes before the stamp. ROS 2 pads each field to its size."""
+    """The serialised PointCloud2 for a serialised CustomMsg of ROS 1 or ROS 2."""
+    # Four bytes precede the stamp: ROS 1's seq, or the CDR header. CDR also aligns each field.
     try:
         seconds, nanoseconds, length = struct.unpack_from("<III", data, 4)
-        frame, at = data[16 : 16 + length].rstrip(b"\0").decode(), 16 + length
-        at += 0 if ros1 else -(at - 4) % 8
-        (count,), step = struct.unpack_from("<16xI", data, at), 19 if ros1 else 20
-        points = np.ndarray(count, _POINT, data, at + 20, (step,))
+        frame, offset = data[16 : 16 + length].rstrip(b"\0").decode(), 16 + length
+        offset += 0 if ros1 else -(offset - 4) % 8
+        (count,), point_step = struct.unpack_from("<16xI", data, offset), 19 if ros1 else 20
+        points = np.ndarray(count, _POINT, data, offset + 20, (point_step,))
     except (struct.error, TypeError, ValueError):
         raise InputError(
             "a message is not a valid Livox CustomMsg; the recording is damaged"

@@ -1,4 +1,4 @@
-"""Opens whatever the user points at."""
+"""Opens a path as the kind of source or trajectory that it holds."""
 
 from pathlib import Path
 
@@ -7,15 +7,15 @@ from gtm_core.io.files import BAG_SUFFIXES, VIDEO_SUFFIXES, files_in, reading
 from gtm_core.io.formats.trajectories import Trajectory, read_trajectory
 from gtm_core.io.recordings import kitti
 from gtm_core.io.recordings.bag import Bag
-from gtm_core.io.recordings.layouts import open_plain_folder
+from gtm_core.io.recordings.layouts import open_generic_folder
 from gtm_core.io.recordings.source import Source
 from gtm_core.io.recordings.video import Video
 
 
-def is_bag(path: Path) -> bool:
-    return (
-        bool(files_in(path, BAG_SUFFIXES)) if path.is_dir() else path.suffix.lower() in BAG_SUFFIXES
-    )
+def _is_bag(path: Path) -> bool:
+    if path.is_dir():
+        return bool(files_in(path, BAG_SUFFIXES))
+    return path.suffix.lower() in BAG_SUFFIXES
 
 
 def open_source(path: Path) -> Source:
@@ -25,10 +25,10 @@ def open_source(path: Path) -> Source:
         return kitti.open_raw_drive(path)
     if kitti.is_sequence(path):
         return kitti.open_sequence(path)
-    if is_bag(path):
+    if _is_bag(path):
         return Bag(path)
     if path.is_dir():
-        return open_plain_folder(path)
+        return open_generic_folder(path)
     if path.suffix.lower() in VIDEO_SUFFIXES:
         return Video(path)
     if path.name == "metadata.yaml":
@@ -37,7 +37,7 @@ def open_source(path: Path) -> Source:
 
 
 def open_trajectory(path: Path) -> Trajectory:
-    """A file or folder of poses, or a KITTI raw drive with its OXTS records."""
+    """Reads a pose file, a run's output folder, or the OXTS records of a KITTI raw drive."""
     if (path / "oxts").is_dir():
         seconds, poses = kitti.raw_ground_truth(path)
         return Trajectory(poses, seconds)

@@ -11,20 +11,21 @@ from gtm_core.io.sensors.inputs import TF_ROLES, Capture, SensorInput
 from gtm_core.io.sensors.links import links_of
 from gtm_core.runtime.log import warn_throttled
 
-_LOOK_AHEAD = {"/tf_static": 100, "/tf": 100, "camera_info": 1, "right/camera_info": 1}
+_LOOKAHEAD_MESSAGES = {"/tf_static": 100, "/tf": 100, "camera_info": 1, "right/camera_info": 1}
 
 
-def preamble(source: Source, roles: Roles) -> Iterator[tuple[str, Message]]:
-    """The first mounts and calibrations, which a bag may hold after its first frame."""
-    for role, count in _LOOK_AHEAD.items():
+def _initial_messages(source: Source, roles: Roles) -> Iterator[tuple[str, Message]]:
+    """The first transforms and calibrations, which a bag may hold after its first frame."""
+    for role, count in _LOOKAHEAD_MESSAGES.items():
         if role in roles:
             for message in reversed(list(source.first_messages(roles[role], count))):
                 yield role, message
 
 
 def prime(source: Source, roles: Roles, sensor: SensorInput[Any]) -> None:
-    for role, message in preamble(source, roles):
-        if role in TF_ROLES:  # only as mounts: the wheels' link must come in its turn
+    """Gives the sensor input its extrinsics and calibrations before the first frame."""
+    for role, message in _initial_messages(source, roles):
+        if role in TF_ROLES:  # to the tree only, since wheel odometry on tf must stay in order
             sensor.tree.add(links_of(message), static=role == "/tf_static")
         else:
             sensor.accept(role, message)

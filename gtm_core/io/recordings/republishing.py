@@ -1,4 +1,4 @@
-"""A source's messages as a player or a new bag should have them."""
+"""Selects and filters a source's messages for the player or for a new bag."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,7 +12,7 @@ from gtm_core.runtime.log import warn_throttled
 
 
 def known_topics(source: Source) -> Roles:
-    """Every topic of a standard type that odometry or its stack can use, under its own name."""
+    """Every topic of a supported message type, mapped to its own name."""
     names = [name for name, topic in source.topics.items() if topic.type in messages.KNOWN_TYPES]
     if not names:
         listing = ", ".join(f"{name} ({topic.type})" for name, topic in source.topics.items())
@@ -23,7 +23,7 @@ def known_topics(source: Source) -> Roles:
 
 
 def mounts_only(message: messages.Message, base_frame: str) -> messages.Message:
-    """A tf message without recorded poses, which would give the base frame a second parent."""
+    """The tf message without recorded robot poses, which would give the base a second parent."""
     transforms = [
         each
         for each in message.transforms
@@ -34,7 +34,7 @@ def mounts_only(message: messages.Message, base_frame: str) -> messages.Message:
 
 
 def loaded(records: Iterator[Record]) -> Iterator[tuple[Record, bytes]]:
-    """Each readable record with its bytes."""
+    """Yields each readable record with its serialised message."""
     for record in records:
         try:
             yield record, record.load()

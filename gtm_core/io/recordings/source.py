@@ -1,4 +1,4 @@
-"""What every folder and bag looks like: topics of serialised ROS 2 messages, in time order."""
+"""The interface of all recordings: topics of serialised ROS 2 messages, in time order."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -22,7 +22,7 @@ class Record:
     topic: str
     type: str
     time: int  # when it was recorded
-    load: Callable[[], bytes]  # late, so that one bad file does not end the stream
+    load: Callable[[], bytes]  # lazy, so that one bad file does not end the stream
 
     def message(self) -> Message:
         data = self.load()
@@ -35,7 +35,7 @@ class Source(ABC):
     topics: dict[str, Topic]
     # The frame in which the data set states its poses, if not the sensor's own.
     pose_frame: str | None = None
-    # A bag's topics have names of their own. A folder's are the nodes' default inputs.
+    # True for a bag. The topics of a folder or video are named after the nodes' default inputs.
     names_topics = True
 
     @abstractmethod
@@ -43,10 +43,10 @@ class Source(ABC):
 
     @abstractmethod
     def files(self) -> list[Path]:
-        """What the source reads, so that no output replaces it."""
+        """The paths that the source reads, which no output may overwrite."""
 
     def first_messages(self, topic: str, count: int = 1) -> Iterator[Message]:
-        """The readable ones among a topic's first messages."""
+        """Yields those of the topic's first `count` messages that are readable."""
         if topic in self.topics:
             for record in itertools.islice(self.records({topic}), count):
                 try:

@@ -12,18 +12,18 @@ from gtm_core.geometry import Array
 from gtm_core.io import messages
 from gtm_core.io.files import reading
 from gtm_core.io.formats.calibration_files import read_calibration
-from gtm_core.io.recordings.frame_times import DEFAULT_PERIOD
-from gtm_core.io.recordings.layouts import calibration_file_in
+from gtm_core.io.recordings.frame_times import DEFAULT_PERIOD_NS
+from gtm_core.io.recordings.layouts import find_calibration_file
 from gtm_core.io.recordings.source import Record, Source, Topic
 from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.io.sensors.images import image_message
 from gtm_core.pipelines.frames import SECOND
 from gtm_core.runtime.log import logger
 
-_SHORTFALL = 0.9  # a container only estimates its number of frames
+_MIN_DECODED_FRACTION = 0.9  # a container only estimates its number of frames
 
 
-def _capture(path: Path) -> cv2.VideoCapture:
+def _open_video(path: Path) -> cv2.VideoCapture:
     with reading(path):
         path.stat()
         video = cv2.VideoCapture(str(path.resolve()))
@@ -35,22 +35,22 @@ def _capture(path: Path) -> cv2.VideoCapture:
 
 
 def frame_count(path: Path) -> int:
-    """What the file claims, or zero."""
-    return max(int(_capture(path).get(cv2.CAP_PROP_FRAME_COUNT)), 0)
+    """The number of frames that the container reports, or zero."""
+    return max(int(_open_video(path).get(cv2.CAP_PROP_FRAME_COUNT)), 0)
 
 
 def video_images(path: Path) -> Iterator[tuple[int, Array]]:
-    """Each image with its own time, since a phone's frame rate varies."""
-    video, stamp = _capture(path), -1
+    """Yields each frame's own stamp and image, since a phone's frame rate varies."""
+    video, stamp = _open_video(path), -1
     rate = video.get(cv2.CAP_PROP_FPS)
-    period = round(SECOND / rate) if 0.01 < rate < 1000 else DEFAULT_PERIOD
+    period = round(SECOND / rate) if 0.01 < rate < 1000 else DEFAULT_PERIOD_NS
     count = 0
     while (read := video.read())[0]:
-        given = round(video.get(cv2.CAP_PROP_POS_MSEC) * 1e6)
-        stamp = given if given > stamp else stamp + period
+        reported = round(video.get(cv2.CAP_PROP_POS_MSEC) * 1e6)
+        stamp = reported if reported > stamp else stamp + period
         count += 1
         yield stamp, read[1]
-    if count < _SHORTFALL * (claimed := video.get(cv2.CAP_PROP_FRAME_COUNT)) - 1:
+    if count < _MIN_DECODED_FRACTION * (claimed := video.get(cv2.CAP_PROP_FRAME_COUNT)) - 1:
         logger.warning("%s ends after %d of its %d frames; is it cut off?", path, count, claimed)
 
 
@@ -60,7 +60,7 @@ class Video(Source):
     def __init__(self, path: Path) -> None:
         self.path, count = path, frame_count(path)
         self.topics = {"/image": Topic(messages.IMAGE, count)}
-        if file := calibration_file_in(path.parent):
+        if file := find_calibration_file(path.parent):
             self._calibration = read_calibration(file)
             self.topics["/camera_info"] = Topic(messages.CAMERA_INFO, count)
 
