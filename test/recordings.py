@@ -1,4 +1,4 @@
-"""Writes the generated drive in the layouts that users bring."""
+"""Writes the generated drive as ROS bags and in KITTI's other layouts."""
 
 import shutil
 from dataclasses import replace
@@ -29,6 +29,7 @@ def shortened(drive, folder):
 
 
 def entries_of(source):
+    """Every message of a source, as (topic, time, message)."""
     return [
         (record.topic, record.time, record.message())
         for record in open_source(source).records(open_source(source).topics)
@@ -39,7 +40,7 @@ def write_ros2(path, entries, plugin="MCAP", compression=None):
     writer = rosbag2.Writer(path, version=8, storage_plugin=rosbag2.StoragePlugin[plugin])
     if compression:
         writer.set_compression(rosbag2.CompressionMode[compression], rosbag2.CompressionFormat.ZSTD)
-    return _write(writer, entries, messages.typestore(), bytes, path)
+    return _write(writer, entries, messages.typestore(), path, ros1=False)
 
 
 def write_ros1(path, entries, compression=None):
@@ -47,25 +48,23 @@ def write_ros1(path, entries, compression=None):
     store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", messages.TF))
     if compression:
         writer.set_compression(rosbag1.Writer.CompressionFormat[compression])
-    return _write(writer, entries, store, None, path)
+    return _write(writer, entries, store, path, ros1=True)
 
 
-def _write(writer, entries, store, keep_cdr, path):
+def _write(writer, entries, store, path, ros1):
     connections = {}
     with writer:
         for topic, time, message in entries:
-            kind, data = message.__msgtype__, messages.serialise(message)
+            msgtype, data = message.__msgtype__, messages.serialise(message)
             if topic not in connections:
-                connections[topic] = writer.add_connection(topic, kind, typestore=store)
-            writer.write(
-                connections[topic],
-                time,
-                data if keep_cdr else messages.typestore().cdr_to_ros1(data, kind),
-            )
+                connections[topic] = writer.add_connection(topic, msgtype, typestore=store)
+            if ros1:
+                data = messages.typestore().cdr_to_ros1(data, msgtype)
+            writer.write(connections[topic], time, data)
     return path
 
 
-def _with_sensor_matrix(info, distorted):
+def _with_unrectified_intrinsics(info, distorted):
     """K and D of the larger, unrectified sensor image, as KITTI's raw calibration has them."""
     k = np.array([655.0, 0, 463, 0, 655, 166, 0, 0, 1])
     return replace(info, k=k, d=np.array([-0.37, 0.2, 0.002, 0.001, -0.07] if distorted else []))
@@ -102,29 +101,25 @@ def converted(drive, layout):
                 only_p = replace(
                     message, k=np.zeros(9), r=np.zeros(9), d=np.zeros(0), distortion_model=""
                 )
-                message = _with_sensor_matrix(message, raw) if ethz or raw else only_p
+                message = _with_unrectified_intrinsics(message, raw) if ethz or raw else only_p
             entries.append((names[topic][0], START + time, message))
     for index, pose in enumerate(true_poses(drive)[:FRAMES]):
         time = START + index * 10**8
         truth = {("world", body if ethz else "base_link" if raw else "camera_left"): pose}
         entries.append(("/tf", time, messages.tf_message(time, truth | mounts if ethz else truth)))
         if raw:
-            entries.append(
-                (
-                    "/tf_static",
-                    time,
-                    messages.tf_message(time, mounts | {("base_link", body): T_base_imu}),
-                )
-            )
+            static = mounts | {("base_link", body): T_base_imu}
+            entries.append(("/tf_static", time, messages.tf_message(time, static)))
     return sorted(entries, key=lambda entry: entry[0][::-1], reverse=True)
 
 
+def _as_text(matrix):
+    return " ".join(map(repr, np.ravel(matrix).tolist()))
+
+
 def write_raw_drive(drive, day):
-    """A KITTI raw download, with a camera and OXTS unit that are each mounted askew."""
-    folder, numbers = (
-        day / "2011_09_26_drive_0001_sync",
-        lambda matrix: " ".join(map(repr, np.ravel(matrix).tolist())),
-    )
+    """A KITTI raw download, whose camera and OXTS unit are each slightly rotated."""
+    folder = day / "2011_09_26_drive_0001_sync"
     times = "".join(f"2011-09-26 13:02:25.{index}00000001\n" for index in range(FRAMES))
     for name, origin in (
         ("image_00", "image_0"),
@@ -141,21 +136,21 @@ def write_raw_drive(drive, day):
     projections = (drive / "calib.txt").read_text().replace("P", "P_rect_0")
     (day / "calib_cam_to_cam.txt").write_text(
         f"calib_time: 09-Jan-2012 13:57:47\n"
-        f"R_rect_00: {numbers(rectification[:3, :3])}\n{projections}"
+        f"R_rect_00: {_as_text(rectification[:3, :3])}\n{projections}"
     )
     for name, pose in (
         ("velo_to_cam", inverse(T_BASE_CAMERA @ rectification) @ T_BASE_LIDAR),
         ("imu_to_velo", T_lidar_imu),
     ):
         (day / f"calib_{name}.txt").write_text(
-            f"R: {numbers(pose[:3, :3])}\nT: {numbers(pose[:3, 3])}\n"
+            f"R: {_as_text(pose[:3, :3])}\nT: {_as_text(pose[:3, 3])}\n"
         )
     heading = transform(Rotation.from_euler("z", 1.0).as_matrix())
     for index, pose in enumerate(true_poses(drive)[:FRAMES]):
         imu = heading @ T_BASE_CAMERA @ pose @ inverse(T_BASE_CAMERA) @ T_BASE_LIDAR @ T_lidar_imu
         east, north = np.degrees(imu[:2, 3] / 6378137)
-        place = [49 + north, 8.4 + east / np.cos(np.radians(49)), 110 + imu[2, 3]]
+        geodetic = [49 + north, 8.4 + east / np.cos(np.radians(49)), 110 + imu[2, 3]]
         (folder / f"oxts/data/{index:010d}.txt").write_text(
-            numbers([*place, *Rotation.from_matrix(imu[:3, :3]).as_euler("xyz"), *[0] * 24])
+            _as_text([*geodetic, *Rotation.from_matrix(imu[:3, :3]).as_euler("xyz"), *[0] * 24])
         )
     return folder

@@ -14,20 +14,20 @@ POINTS = np.random.default_rng(0).integers(-4000, 4000, (60, 3)) / 64
 STAMP = 1_700_000_000 * 10**9
 
 
-def cloud(kind="<f4", offsets=(0, 4, 8), step=12, height=1, padding=0, points=POINTS):
+def cloud(dtype="<f4", offsets=(0, 4, 8), step=12, height=1, padding=0, points=POINTS):
     records = np.zeros(
         len(points),
-        {"names": list("xyz"), "formats": [kind] * 3, "offsets": offsets, "itemsize": step},
+        {"names": list("xyz"), "formats": [dtype] * 3, "offsets": offsets, "itemsize": step},
     )
     records["x"], records["y"], records["z"] = points.T
     rows = np.pad(
         np.frombuffer(records.tobytes(), np.uint8).reshape(height, -1), ((0, 0), (0, padding))
     )
-    plain = cloud_message(messages.header(STAMP, "lidar"), as_records(points))
-    code = {name: code for code, name in FIELD_TYPES.items()}[kind[1:]]
+    template = cloud_message(messages.header(STAMP, "lidar"), as_records(points))
+    code = {name: code for code, name in FIELD_TYPES.items()}[dtype[1:]]
     fields = [
         replace(f, offset=offset, datatype=code)
-        for f, offset in zip(plain.fields, offsets, strict=True)
+        for f, offset in zip(template.fields, offsets, strict=True)
     ]
     shape = {
         "height": height,
@@ -36,9 +36,9 @@ def cloud(kind="<f4", offsets=(0, 4, 8), step=12, height=1, padding=0, points=PO
         "row_step": rows.shape[1],
     }
     return replace(
-        plain,
+        template,
         fields=fields[::-1],
-        is_bigendian=kind[0] == ">",
+        is_bigendian=dtype[0] == ">",
         is_dense=True,
         data=rows.ravel(),
         **shape,
@@ -50,8 +50,8 @@ def cloud(kind="<f4", offsets=(0, 4, 8), step=12, height=1, padding=0, points=PO
     [
         {},
         {"offsets": (17, 1, 9), "step": 26},
-        {"kind": "<f8", "offsets": (0, 8, 16), "step": 32},
-        {"kind": ">f4"},
+        {"dtype": "<f8", "offsets": (0, 8, 16), "step": 32},
+        {"dtype": ">f4"},
         {"height": 4, "padding": 5},
     ],
 )
@@ -59,7 +59,7 @@ def test_any_layout_gives_the_same_points(layout):
     assert np.array_equal(points_and_times(cloud_records(cloud(**layout)))[0], POINTS)
 
 
-def test_useless_points_are_dropped_whatever_is_dense_says():
+def test_invalid_points_are_dropped_even_if_is_dense_is_set():
     dirty = np.vstack([[np.nan, 1, 1], POINTS, [1, np.inf, 1], [0, 0, 0]])
     assert np.array_equal(points_and_times(cloud_records(cloud(points=dirty)))[0], POINTS)
 
@@ -119,7 +119,7 @@ def rows(delimiter, decimal=".", before="", after=""):
     )
 
 
-TEXTS = {
+FILES = {
     "plain.xyz": rows(" ").encode(),
     "colours.xyz": rows("\t", after="\t9\t9\t9").encode(),
     "bare.CSV": rows(",").encode(),
@@ -159,22 +159,16 @@ TEXTS = {
 }
 
 
-@pytest.mark.parametrize("name", TEXTS)
-def test_files_as_people_save_them(tmp_path, name):
-    (tmp_path / name).write_bytes(TEXTS[name])
+@pytest.mark.parametrize("name", FILES)
+def test_file_variants_give_the_same_points(tmp_path, name):
+    (tmp_path / name).write_bytes(FILES[name])
     assert np.array_equal(read_points(tmp_path / name), POINTS)
 
 
 @pytest.mark.parametrize("header", ["Northing (mm),Easting (mm),Elevation (mm)", "y,x,z\nmm,mm,mm"])
 def test_columns_in_another_order_and_unit(tmp_path, header):
-    np.savetxt(
-        tmp_path / "survey.csv",
-        1000 * POINTS[:, [1, 0, 2]],
-        "%.3f",
-        ",",
-        header=header,
-        comments="",
-    )
+    millimetres = 1000 * POINTS[:, [1, 0, 2]]
+    np.savetxt(tmp_path / "survey.csv", millimetres, "%.3f", ",", header=header, comments="")
     assert np.allclose(read_points(tmp_path / "survey.csv"), POINTS)
 
 
@@ -182,20 +176,20 @@ def test_columns_in_another_order_and_unit(tmp_path, header):
     ("header", "cause"),
     [("lat,lon,alt", "column lat"), ("a,b,c,d", "no columns x"), ("x,y,intensity", "no columns x")],
 )
-def test_columns_that_are_no_coordinates(tmp_path, header, cause):
+def test_columns_that_are_not_cartesian_are_rejected(tmp_path, header, cause):
     extra = ",1" * (header.count(",") - 2)
     (tmp_path / "cloud.csv").write_text(f"{header}\n{rows(',', after=extra)}")
     with pytest.raises(InputError, match=cause):
         read_points(tmp_path / "cloud.csv")
 
 
-@pytest.mark.parametrize("kind", ["<f4", "<f8"])
+@pytest.mark.parametrize("dtype", ["<f4", "<f8"])
 @pytest.mark.parametrize("width", [3, 4, 5, 6])
-def test_the_row_width_of_a_bare_cloud_is_found(drive, tmp_path, kind, width):
+def test_the_field_count_of_a_headerless_cloud_is_inferred(drive, tmp_path, dtype, width):
     points = read_points(drive / "velodyne/000000.bin")[:6000]  # whole rows at each of the widths
     numbers = np.arange(len(points))
     fields = np.column_stack([points, numbers * 7 % 256, numbers % 32, numbers / 6e4])
-    fields[:, :width].astype(kind).tofile(tmp_path / "sweep.pcd.bin")
+    fields[:, :width].astype(dtype).tofile(tmp_path / "sweep.pcd.bin")
     assert np.array_equal(read_points(tmp_path / "sweep.pcd.bin"), points)
 
 
@@ -223,15 +217,12 @@ def test_written_map_coordinates_read_back(tmp_path, suffix):
 
 @pytest.mark.parametrize("suffix", [".ply", ".pcd"])
 @pytest.mark.parametrize("options", [{}, {"write_ascii": True}, {"compressed": True}])
-def test_files_of_open3d(tmp_path, suffix, options):
-    open3d, path, points = (
-        pytest.importorskip("open3d"),
-        tmp_path / f"cloud{suffix}",
-        np.tile(POINTS, (30, 1)),
-    )
-    theirs = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points))
-    theirs.paint_uniform_color([1, 0.5, 0])
-    open3d.io.write_point_cloud(str(path), theirs, **options)
+def test_files_are_compatible_with_open3d(tmp_path, suffix, options):
+    open3d = pytest.importorskip("open3d")
+    path, points = tmp_path / f"cloud{suffix}", np.tile(POINTS, (30, 1))
+    reference = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points))
+    reference.paint_uniform_color([1, 0.5, 0])
+    open3d.io.write_point_cloud(str(path), reference, **options)
     assert np.allclose(read_points(path), points, atol=1e-4)
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(InputError, match=path.name):
@@ -240,7 +231,7 @@ def test_files_of_open3d(tmp_path, suffix, options):
     assert np.array_equal(open3d.io.read_point_cloud(str(path)).points, points)
 
 
-def test_a_bad_row_is_named(tmp_path):
+def test_the_error_names_the_bad_row(tmp_path):
     (tmp_path / "scan.csv").write_text("x,y,z\nn/a,2,3\n7,8,9\n")
     with pytest.raises(InputError, match=r"first row .*n/a"):
         read_points(tmp_path / "scan.csv")

@@ -1,4 +1,4 @@
-"""Seeded damage to messages and files: a result or an InputError, and never a huge allocation."""
+"""Seeded fuzzing: a corrupt message or file gives a result or an InputError, in bounded memory."""
 
 import tracemalloc
 from contextlib import suppress
@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 HEADER, PIXELS = messages.header(0, "camera"), np.arange(48 * 48).astype(np.uint8).reshape(48, 48)
 POINTS = np.random.default_rng(0).normal(size=(20, 3))
 SIZES = [0, 1, 2, 3, 7, 47, 48, 49, 96, 255, 2**16, 2**31 - 1, 2**32 - 1]
-WORDS = [
+TOKENS = [
     b"-1",
     b"0",
     b"99999999999",
@@ -53,11 +53,11 @@ CLOUD = cloud_message(
 TF = messages.tf_message(0, {("base_link", "mast"): transform(), ("mast", "camera"): transform()})
 
 
-def survive(read, damaged_inputs):
+def assert_reads_or_rejects(read, inputs):
     outcomes = set()
     tracemalloc.start()
     try:
-        for each in damaged_inputs:
+        for each in inputs:
             try:
                 read(each)
                 outcomes.add("read")
@@ -69,21 +69,21 @@ def survive(read, damaged_inputs):
     assert outcomes == {"read", "refused"}
 
 
-def damaged(data, count=400):
+def mutations(data, count=400):
     random = np.random.default_rng(0)
     yield data
     for _ in range(count):
         copy = bytearray(data)
         for _ in range(random.integers(1, 4)):
-            at = random.integers(min(len(copy), random.choice([200, 10**6])) + 1)
-            word = random.choice(
-                [WORDS[random.integers(len(WORDS))], random.bytes(1)], p=[0.6, 0.4]
+            offset = random.integers(min(len(copy), random.choice([200, 10**6])) + 1)
+            token = random.choice(
+                [TOKENS[random.integers(len(TOKENS))], random.bytes(1)], p=[0.6, 0.4]
             ).item()
-            copy[at : at + random.choice([0, len(word), len(word), 10**6])] = word
+            copy[offset : offset + random.choice([0, len(token), len(token), 10**6])] = token
         yield bytes(copy)
 
 
-def with_odd_sizes(message, names, count=600, **choices):
+def with_random_sizes(message, names, count=600, **choices):
     random = np.random.default_rng(0)
     for _ in range(count):
         changes = {name: int(random.choice(SIZES)) for name in names if random.random() < 0.4}
@@ -93,9 +93,9 @@ def with_odd_sizes(message, names, count=600, **choices):
 def test_image_headers():
     encodings = ["mono8", "mono16", "rgb8", "bgra16", "bayer_rggb8", "yuyv", "nv21", "32FC1", ""]
     names = ["height", "width", "step", "is_bigendian"]
-    survive(
+    assert_reads_or_rejects(
         ImageDecoder().grey,
-        with_odd_sizes(IMAGE, names, encoding=lambda random: random.choice(encodings)),
+        with_random_sizes(IMAGE, names, encoding=lambda random: random.choice(encodings)),
     )
 
 
@@ -109,34 +109,36 @@ def test_cloud_headers():
         ]
 
     names = ["height", "width", "point_step", "row_step", "is_bigendian"]
-    survive(
+    assert_reads_or_rejects(
         lambda each: points_and_times(cloud_records(each)),
-        with_odd_sizes(CLOUD, names, fields=fields),
+        with_random_sizes(CLOUD, names, fields=fields),
     )
 
 
 @pytest.mark.parametrize("role", ["image", "camera_info", "/tf_static"])
 def test_serialised_camera_messages(role):
-    whole = {"/tf_static": TF, "camera_info": INFO, "image": IMAGE}
+    intact = {"/tf_static": TF, "camera_info": INFO, "image": IMAGE}
 
     def read(data):
         sensor = CameraInput(CameraParameters(), "/image")
         for name, message in (
-            whole | {role: messages.deserialise(data, whole[role].__msgtype__)}
+            intact | {role: messages.deserialise(data, intact[role].__msgtype__)}
         ).items():
             for capture in sensor.accept(name, message):
                 sensor.frame(capture)
 
-    survive(read, damaged(messages.serialise(whole[role])))
+    assert_reads_or_rejects(read, mutations(messages.serialise(intact[role])))
 
 
 def test_serialised_clouds_of_both_ros_versions():
     def read(data):
         points_and_times(cloud_records(messages.deserialise(data, messages.CLOUD)))
 
-    survive(read, damaged(messages.serialise(CLOUD)))
+    assert_reads_or_rejects(read, mutations(messages.serialise(CLOUD)))
     ros1 = bytes(messages.typestore().cdr_to_ros1(messages.serialise(CLOUD), messages.CLOUD))
-    survive(lambda data: read(messages.from_ros1(data, messages.CLOUD)), damaged(ros1))
+    assert_reads_or_rejects(
+        lambda data: read(messages.from_ros1(data, messages.CLOUD)), mutations(ros1)
+    )
 
 
 LZF = (
@@ -180,4 +182,4 @@ def test_files(tmp_path, name):
         path.write_bytes(data)
         reader(path)
 
-    survive(read, damaged(content))
+    assert_reads_or_rejects(read, mutations(content))

@@ -1,4 +1,4 @@
-"""When each frame was taken, by a file of times, by the files' names, or by a bag's stamps."""
+"""Frame timestamps from times.txt, from file names, and from a bag's receive times."""
 
 from dataclasses import replace
 
@@ -13,8 +13,8 @@ from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.sensors.clouds import cloud_message, cloud_records
 from gtm_core.runtime.log import reset_throttling
 
-COUNT, START, PERIOD = 12, 1_700_000_000 * 10**9, 50_000_000
-STAMPS = [START + index * PERIOD for index in range(COUNT)]
+COUNT, START, PERIOD_NS = 12, 1_700_000_000 * 10**9, 50_000_000
+STAMPS = [START + index * PERIOD_NS for index in range(COUNT)]
 
 
 def stamps_and_order(source):
@@ -23,7 +23,7 @@ def stamps_and_order(source):
     return [messages.stamp_of(cloud) for cloud in clouds], order
 
 
-def scans(folder, names=range(COUNT), times=None):
+def write_scans(folder, names=range(COUNT), times=None):
     for index, name in enumerate(names):
         (folder / f"{name}.xyz").write_text(f"{index + 1}.5 2.5 3.5\n")
     if times:
@@ -38,19 +38,19 @@ TIMES = {
     "microseconds": [str(stamp // 1000) for stamp in STAMPS],
     "a header": ["frame;time [ms]", *(f"{n};{t // 10**6}" for n, t in enumerate(STAMPS))],
     "an empty cell": [f"{n},{f'{t / 1e9:.2f}' * bool(n)},8" for n, t in enumerate(STAMPS)],
-    "a stray one": [f"{(n != 5) * t / 1e9:.2f}" for n, t in enumerate(STAMPS)],
+    "an outlier": [f"{(n != 5) * t / 1e9:.2f}" for n, t in enumerate(STAMPS)],
 }
 
 
 @pytest.mark.parametrize("kind", TIMES)
-def test_files_of_times(tmp_path, kind):
-    stamps, order = stamps_and_order(scans(tmp_path, times=TIMES[kind]))
+def test_variants_of_times_txt(tmp_path, kind):
+    stamps, order = stamps_and_order(write_scans(tmp_path, times=TIMES[kind]))
     assert order == list(range(COUNT))
     assert np.abs(np.subtract(stamps, STAMPS)).max() < 1000
 
 
 def test_milliseconds_from_zero(tmp_path):
-    stamps, _ = stamps_and_order(scans(tmp_path, times=[str(50 * n) for n in range(COUNT)]))
+    stamps, _ = stamps_and_order(write_scans(tmp_path, times=[str(50 * n) for n in range(COUNT)]))
     assert stamps == [stamp - START for stamp in STAMPS]
 
 
@@ -58,18 +58,21 @@ def test_milliseconds_from_zero(tmp_path):
     ("times", "cause"),
     [(["3", "2", "1"] * 4, "no column of it rises"), (["1", "2"], "only 2 times")],
 )
-def test_useless_times_are_refused(tmp_path, times, cause):
+def test_invalid_times_are_rejected(tmp_path, times, cause):
     with pytest.raises(InputError, match=cause):
-        open_source(scans(tmp_path, times=times))
+        open_source(write_scans(tmp_path, times=times))
 
 
 @pytest.mark.parametrize("name", [lambda t: t // 10**6 / 1e3, str, lambda t: f"scan_{t // 1000}"])
-def test_names_that_are_stamps(tmp_path, name):
-    assert stamps_and_order(scans(tmp_path, map(name, STAMPS))) == (STAMPS, list(range(COUNT)))
+def test_stamps_in_file_names(tmp_path, name):
+    assert stamps_and_order(write_scans(tmp_path, map(name, STAMPS))) == (
+        STAMPS,
+        list(range(COUNT)),
+    )
 
 
 @pytest.mark.parametrize(
-    "spoil",
+    "corrupt",
     [
         lambda n, t: 0,
         lambda n, t: t // 10**9 * 10**9,
@@ -78,11 +81,11 @@ def test_names_that_are_stamps(tmp_path, name):
         lambda n, t: t + (n == 4) * 3600 * 10**9,
     ],
 )
-def test_the_bags_times_stand_in_for_bad_stamps(tmp_path, caplog, spoil):
+def test_receive_times_replace_bad_stamps(tmp_path, caplog, corrupt):
     reset_throttling()
     cloud = cloud_message(messages.header(0, "lidar"), as_records(np.ones((1, 3))))
     entries = [
-        ("/points", time, replace(cloud, header=messages.header(spoil(index, time), "lidar")))
+        ("/points", time, replace(cloud, header=messages.header(corrupt(index, time), "lidar")))
         for index, time in enumerate(STAMPS)
     ]
     assert stamps_and_order(write_ros2(tmp_path / "bag", entries))[0] == STAMPS
