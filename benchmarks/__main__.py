@@ -15,10 +15,10 @@ PARTS = (
     "registration",
     "lidar",
     "laser",
+    "laser_ablation",
     "locating",
     "photo_pairs",
     "panorama",
-    "release",
     "covariance",
     "blindness",
     "nodes",
@@ -38,13 +38,10 @@ parser.add_argument(
 parser.add_argument(
     "--passta", type=Path, help="PASSTA, or any folder that has a folder of photos per panorama"
 )
-parser.add_argument(
-    "--release", type=Path, help="a checkout of an earlier release, to compare with"
-)
 arguments = parser.parse_args()
 if unknown := set(arguments.parts) - set(PARTS):
     parser.error(f"unknown part {unknown.pop()}")
-for name in "data", "kitti", "eth", "passta", "release":
+for name in "data", "kitti", "eth", "passta":
     if (path := getattr(arguments, name)) and not path.is_dir():
         parser.error(f"--{name} {path} is not a folder")
 
@@ -52,7 +49,7 @@ limit_blas_threads()  # as the command and the nodes do
 arguments.out.mkdir(parents=True, exist_ok=True)
 (arguments.out / "results.md").write_text(f"Measured on {hardware()}.\n\n")
 kitti = arguments.kitti or arguments.data / "kitti"
-folders = arguments.data, kitti, arguments.eth, arguments.passta, arguments.release
+folders = arguments.data, kitti, arguments.eth, arguments.passta
 run = Run(arguments.out, arguments.quick, *folders)
 for part in arguments.parts or PARTS:
     importlib.import_module(f"benchmarks.{part}").measure(run)

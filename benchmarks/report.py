@@ -2,6 +2,7 @@
 
 import os
 import platform
+import statistics
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -17,7 +18,6 @@ class Run:
     kitti: Path
     eth: Path | None
     passta: Path | None
-    release: Path | None
 
     def table(self, title: str, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
         header = list(header)
@@ -43,6 +43,12 @@ def _row(cells: Iterable[object]) -> str:
         for cell in cells
     )
     return f"| {' | '.join(texts)} |"
+
+
+def median_and_range(values: Iterable[float]) -> list[float]:
+    """Three cells, for a figure that differs from seed to seed."""
+    ordered = sorted(map(float, values))
+    return [statistics.median(ordered), ordered[0], ordered[-1]]
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:

@@ -1,0 +1,66 @@
+"""2-D scan odometry with only the branch-and-bound replaced: by the prediction, and by RANSAC."""
+
+import itertools
+import multiprocessing
+import time
+from dataclasses import replace
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks import laser
+from benchmarks.report import Run
+from benchmarks.scan_ransac import GridRansac
+from gtm_core.geometry import Array
+from gtm_core.pipelines.scan.grid import grid_map
+from gtm_core.search.engine import Certificate, Limits, search
+from gtm_core.search.problem import EnclosedProblem
+
+# Whether there are wheels; the stride; and RANSAC's hypotheses, for about as much CPU time as GTM.
+_INPUTS = {
+    "Wheels": (True, 1, 1000),
+    "No wheels": (False, 1, 1000),
+    "No wheels, every 5th scan": (False, 5, 6000),
+}
+_SEARCHES = "GTM", "Prediction", "RANSAC"
+
+
+def measure(run: Run) -> None:
+    if not (folder := run.data / "laser/freiburg").is_dir():
+        print(f"No laser/ in {run.data}, so it is left out; see --data.")
+        return
+    rows = []
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for inputs, method in itertools.product(_INPUTS, _SEARCHES):
+            jobs = [(folder, inputs, method, seed, run.quick) for seed in laser.seeds(run)]
+            results = np.array(pool.starmap(_track, jobs))
+            lost, ms = np.median(results[:, 2:], axis=0)
+            rows.append([inputs, method, *laser.error_cells(results[:, :2]), lost, ms])
+    run.table(
+        "Freiburg 079 with the search replaced, over noise seeds",
+        ["Input", "Search", *laser.ERROR_COLUMNS, "Lost scans", "CPU ms per scan"],
+        rows,
+    )
+
+
+def _track(folder: Path, inputs: str, method: str, seed: int, quick: bool) -> list[float]:
+    has_wheels, stride, hypotheses = _INPUTS[inputs]
+    frames = laser.noisy_scans(folder, seed, quick)[::stride]
+    if not has_wheels:
+        frames = [replace(frame, wheels=None, around=None) for frame in frames]
+    searches = {"GTM": search, "Prediction": _predict, "RANSAC": GridRansac(hypotheses, seed)}
+    with patch.object(grid_map, "search", searches[method]):
+        laser.recording(folder).track(frames=frames[:3])  # compiles
+        started = time.process_time()
+        outcome = laser.recording(folder).track(frames=frames)
+    cpu_ms = 1e3 * (time.process_time() - started) / len(frames)
+    errors = laser.relation_errors(folder, frames, outcome.poses)
+    return [*map(np.mean, errors), outcome.lost, cpu_ms]
+
+
+def _predict(
+    problem: EnclosedProblem, threshold: float, limits: Limits, ceiling: float
+) -> tuple[Array, Certificate]:
+    """Finds nothing that beats ICP from the prediction."""
+    return problem.domain.mean(axis=1), Certificate(ceiling, 0.0, False, 0, 0.0)

@@ -1,0 +1,114 @@
+"""RANSAC in place of the branch-and-bound, for the ablations of the scan pipelines.
+
+Each function has the signature of `search`, and minimises the same truncated loss over the same
+domain. It reports its best cost as the lower bound, as a program that trusts RANSAC would.
+"""
+
+import math
+
+import numpy as np
+
+from gtm_core.estimators.field_problem import field_residuals
+from gtm_core.geometry import Array
+from gtm_core.runtime.jit import jit
+from gtm_core.search.engine import Certificate, Limits
+from gtm_core.search.problem import EnclosedProblem
+
+_DRAWS_PER_PAIR = 10  # of wall cells, for each pair of scan points
+_MAX_REJECTIONS = 300
+
+
+class GridRansac:
+    """Two scan points are laid on two wall cells that are as far apart."""
+
+    def __init__(self, hypotheses: int, seed: int) -> None:
+        self._hypotheses, self._random = hypotheses, np.random.default_rng(seed)
+
+    def __call__(
+        self,
+        problem: EnclosedProblem,
+        threshold: float,
+        limits: Limits,
+        ceiling: float = math.inf,
+        parts: list[Array] | None = None,
+    ) -> tuple[Array, Certificate]:
+        cell, boxes = problem.terms[-1, 0], np.array(parts or [problem.domain])
+        walls = np.column_stack(np.nonzero(problem.table[0] == 0)[::-1]) * cell
+        hull = np.column_stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)])
+        count = int(min(self._hypotheses, limits.nodes))
+        poses = _draw_poses(problem.terms, walls, hull, count, self._random)
+        inside = ((poses[:, None] >= boxes[..., 0]) & (poses[:, None] <= boxes[..., 1])).all(axis=2)
+        best, cost = _best_pose(
+            problem.terms, problem.table, poses[inside.any(axis=1)], threshold, float(ceiling)
+        )
+        return best, Certificate(cost, cost, True, count, 0.0)
+
+
+@jit
+def _draw_poses(
+    terms: Array, walls: Array, box: Array, count: int, random: np.random.Generator
+) -> Array:
+    centre, half = (box[:, 0] + box[:, 1]) / 2, (box[:, 1] - box[:, 0]) / 2
+    on_walls, cell = np.flatnonzero(terms[3] == 0), terms[-1, 0]
+    poses, found = np.empty((count, 3)), 0
+    for _ in range(count // _DRAWS_PER_PAIR):
+        i, j = (
+            on_walls[random.integers(0, len(on_walls))],
+            on_walls[random.integers(0, len(on_walls))],
+        )
+        dx, dy = terms[0, j] - terms[0, i], terms[1, j] - terms[1, i]
+        firsts = _within_window(walls, terms[0, i], terms[1, i], centre, half)
+        seconds = _within_window(walls, terms[0, j], terms[1, j], centre, half)
+        length = math.sqrt(dx * dx + dy * dy)
+        if i == j or not len(firsts) or not len(seconds):
+            continue
+        for _ in range(_DRAWS_PER_PAIR):
+            a = int(random.random() * len(firsts))
+            for _ in range(_MAX_REJECTIONS):
+                b = int(random.random() * len(seconds))
+                u, v = seconds[b, 0] - firsts[a, 0], seconds[b, 1] - firsts[a, 1]
+                if abs(math.sqrt(u * u + v * v) - length) < cell:
+                    yaw = math.atan2(dx * v - dy * u, dx * u + dy * v)
+                    cosine, sine = math.cos(yaw), math.sin(yaw)
+                    poses[found, 0] = firsts[a, 0] - cosine * terms[0, i] + sine * terms[1, i]
+                    poses[found, 1] = firsts[a, 1] - sine * terms[0, i] - cosine * terms[1, i]
+                    poses[found, 2] = (yaw - box[2, 0]) % (2 * math.pi) + box[2, 0]
+                    found += 1
+                    break
+    return poses[:found]
+
+
+@jit
+def _within_window(walls: Array, x: float, y: float, centre: Array, half: Array) -> Array:
+    """The wall cells that a scan point may fall on."""
+    if half[2] >= 3 and 4 * half[0] * half[1] > 100:  # a whole map, of which little would be cut
+        return walls
+    cosine, sine = math.cos(centre[2]), math.sin(centre[2])
+    u, v = centre[0] + cosine * x - sine * y, centre[1] + sine * x + cosine * y
+    arc, near, count = math.hypot(x, y) * min(half[2], 2), np.empty_like(walls), 0
+    for k in range(len(walls)):
+        near[count, 0], near[count, 1] = walls[k, 0], walls[k, 1]
+        count += abs(walls[k, 0] - u) < half[0] + arc and abs(walls[k, 1] - v) < half[1] + arc
+    return near[:count]
+
+
+@jit
+def _best_pose(
+    terms: Array, table: Array, poses: Array, threshold: float, ceiling: float
+) -> tuple[Array, float]:
+    """Drops a pose as soon as its running cost passes the best so far."""
+    best, cell = np.zeros(3), terms[-1, 0]
+    for pose in poses:
+        cosine, sine, cost = math.cos(pose[2]), math.sin(pose[2]), 0.0
+        for i in range(terms.shape[1]):
+            x = round((cosine * terms[0, i] - sine * terms[1, i] + pose[0]) / cell)
+            y = round((sine * terms[0, i] + cosine * terms[1, i] + pose[1]) / cell)
+            on_grid = 0 <= x < table.shape[2] and 0 <= y < table.shape[1]
+            cost += min(table[int(terms[3, i]), y, x], threshold) if on_grid else threshold
+            if cost >= ceiling:
+                break
+        else:  # the nearest cells pass it, so the interpolated loss decides
+            cost = np.minimum(field_residuals(terms, table, pose), threshold).sum()
+            if cost < ceiling:
+                best, ceiling = pose, cost
+    return best, ceiling
