@@ -13,6 +13,7 @@ PARTS = (
     "visual",
     "robots",
     "registration",
+    "cloud_ablation",
     "lidar",
     "laser",
     "laser_ablation",
@@ -20,6 +21,7 @@ PARTS = (
     "photo_pairs",
     "panorama",
     "covariance",
+    "scan_covariance",
     "blindness",
     "nodes",
 )

@@ -2,12 +2,14 @@
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from benchmarks.report import Run, timed
 from gtm_core.geometry import (
     Array,
     apply,
@@ -20,7 +22,11 @@ from gtm_core.geometry import (
 from gtm_core.io.formats.clouds import read_points
 from gtm_core.pipelines.scan.cloud.pyramid import Pyramid
 from gtm_core.pipelines.scan.cloud.surface import NORMAL
+from gtm_core.pipelines.scan.registration import register
+from gtm_core.settings.groups import RegistrationParameters
 
+SCORE_COLUMNS = "Right", "Right and reliable", "Wrong but reliable", "Median ms"
+Method = Callable[[Array, Array], tuple[Array, bool]]
 load = functools.lru_cache(maxsize=4)(read_points)
 
 
@@ -29,15 +35,17 @@ class Pair:
     source: Path
     target: Path
     truth: Array | None  # T_target_source, if they are of one place
-    turns: tuple[Array, Array] = np.eye(4), np.eye(4)  # that the clouds get first
+    rotations: tuple[Array, Array] = np.eye(4), np.eye(4)  # that the clouds get first
 
     def clouds(self) -> tuple[Array, Array]:
-        return apply(self.turns[0], load(self.source)), apply(self.turns[1], load(self.target))
+        return apply(self.rotations[0], load(self.source)), apply(
+            self.rotations[1], load(self.target)
+        )
 
     def is_right(self, pose: Array, degrees: float, metres: float) -> bool:
         if self.truth is None:
             return False
-        error = inverse(self.truth) @ inverse(self.turns[1]) @ pose @ self.turns[0]
+        error = inverse(self.truth) @ inverse(self.rotations[1]) @ pose @ self.rotations[0]
         angle = np.degrees(rotation_angle(error[:3, :3]))
         return bool(angle < degrees and np.linalg.norm(error[:3, 3]) < metres)
 
@@ -50,6 +58,25 @@ class PairSet:
     metres: float
     voxel: float = 0.3  # for KISS-Matcher: its default, or the usual one for 3DMatch
     level: bool = False
+
+
+def gtm(source: Array, target: Array, **parameters: Any) -> tuple[Array, bool]:
+    result = register(source, target, RegistrationParameters(**parameters))
+    return result.T_target_source, result.reliable
+
+
+def score(method: Method, pairs: PairSet) -> list[float]:
+    results = []
+    for pair in pairs.pairs:
+        (pose, reliable), ms = timed(method, *pair.clouds())
+        right = pair.is_right(pose, pairs.degrees, pairs.metres)
+        results.append((right, right and reliable, reliable and not right, ms))
+    *counts, ms = np.transpose(results)
+    return [*(int(each.sum()) for each in counts), float(np.median(ms))]
+
+
+def shortened(pairs: PairSet, run: Run) -> PairSet:
+    return replace(pairs, pairs=pairs.pairs[:: 5 if run.quick else 1])
 
 
 def listed(file: Path) -> list[Pair]:
@@ -75,7 +102,7 @@ def pair_sets(data: Path) -> list[PairSet]:
         PairSet("Scan pairs", scans, 1, 0.3),
         PairSet("Rooms", rooms, 15, 0.3, 0.05),
         PairSet("Rooms, low overlap", low, 15, 0.3, 0.05),
-        PairSet("The same, levelled", _levelled(low), 15, 0.3, 0.05, level=True),
+        PairSet("Rooms, low overlap, --level", _gravity_aligned(low), 15, 0.3, 0.05, level=True),
         PairSet("NCLT", nclt, 5, 2),
         PairSet("NCLT, in its map", in_map, 5, 2),
         PairSet("Two LiDARs", rig, 5, 0.5),
@@ -102,19 +129,22 @@ def _through_a_third(pairs: list[Pair]) -> list[Pair]:
     return list(derived.values())
 
 
-def _levelled(pairs: list[Pair]) -> list[Pair]:
+def _gravity_aligned(pairs: list[Pair]) -> list[Pair]:
     """By the truth, with the source then tilted by a degree."""
 
-    def level() -> Iterator[Pair]:
+    def aligned() -> Iterator[Pair]:
         random = np.random.default_rng(0)
         for pair in pairs:
-            target, way = gravity_alignment(_up(load(pair.target))), random.uniform(0, 2 * np.pi)
-            tilt = rotation_from_vector(np.radians([np.cos(way), np.sin(way), 0]))
-            turn = rotation_from_vector((0, 0, random.uniform(-np.pi, np.pi)))
-            source = transform(turn @ tilt @ target[:3, :3] @ pair.truth[:3, :3])
-            yield replace(pair, turns=(source, target))
+            target, azimuth = (
+                gravity_alignment(_up(load(pair.target))),
+                random.uniform(0, 2 * np.pi),
+            )
+            tilt = rotation_from_vector(np.radians([np.cos(azimuth), np.sin(azimuth), 0]))
+            yaw = rotation_from_vector((0, 0, random.uniform(-np.pi, np.pi)))
+            source = transform(yaw @ tilt @ target[:3, :3] @ pair.truth[:3, :3])
+            yield replace(pair, rotations=(source, target))
 
-    return list(level())
+    return list(aligned())
 
 
 def _up(points: Array) -> Array:

@@ -5,15 +5,13 @@ import multiprocessing
 import time
 from dataclasses import replace
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks import laser
 from benchmarks.report import Run
-from benchmarks.scan_ransac import GridRansac
+from benchmarks.scan_ransac import GridRansac, in_place_of_search
 from gtm_core.geometry import Array
-from gtm_core.pipelines.scan.grid import grid_map
 from gtm_core.search.engine import Certificate, Limits, search
 from gtm_core.search.problem import EnclosedProblem
 
@@ -50,7 +48,7 @@ def _track(folder: Path, inputs: str, method: str, seed: int, quick: bool) -> li
     if not has_wheels:
         frames = [replace(frame, wheels=None, around=None) for frame in frames]
     searches = {"GTM": search, "Prediction": _predict, "RANSAC": GridRansac(hypotheses, seed)}
-    with patch.object(grid_map, "search", searches[method]):
+    with in_place_of_search(searches[method]):
         laser.recording(folder).track(frames=frames[:3])  # compiles
         started = time.process_time()
         outcome = laser.recording(folder).track(frames=frames)

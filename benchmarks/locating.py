@@ -10,18 +10,21 @@ import numpy as np
 
 from benchmarks.cloud_sets import listed, load
 from benchmarks.report import Run, megabytes, timed
+from benchmarks.scan_ransac import GridRansac, in_place_of_search
 from benchmarks.tracking import Recording
 from gtm_core.geometry import Array, inverse, planar_pose
 from gtm_core.io.formats.maps import read_occupancy_map
-from gtm_core.io.formats.trajectories import read_trajectory
+from gtm_core.io.formats.trajectories import Trajectory, read_trajectory
 from gtm_core.pipelines.frames import Scan
 from gtm_core.pipelines.localization.locator import Location, Locator
 from gtm_core.pipelines.scan.cloud.cloud_map import CloudMap
 from gtm_core.pipelines.scan.match import ScanMap
 from gtm_core.settings.groups import LidarParameters
 
-_RIGHT = 0.3, 0.1  # metres and radians
-_LARGE = 4000  # cells along a side
+_MAX_ERROR_M = 0.3
+_MAX_ERROR_RAD = 0.1
+_LARGE_MAP_CELLS = 4000
+_RANSAC_HYPOTHESES = 40_000  # for each search, which makes a query about as long as with GTM
 
 
 def measure(run: Run) -> None:
@@ -32,27 +35,22 @@ def measure(run: Run) -> None:
     queries = [_scans(bag) for bag in sorted((intel / "queries").iterdir())]
     _locate(queries[0], scan_map)  # compiles, and prepares the map
     results = [_locate(scans, scan_map) for scans in queries[:: 5 if run.quick else 1]]
-    right = [
-        _near(each.T_map_base, truth.poses[np.abs(truth.seconds - each.stamp).argmin()])
-        for each, _ in results
-    ]
-    rows = [["Intel's scans in its map", *_row(results, right)]]
+    rows = [["Intel's scans in its map", *_row(results, _right(results, truth))]]
 
     foreign = _scans(run.data / "laser/freiburg/bag")
-    results = [
-        _locate(foreign[start:], scan_map) for start in range(0, 4800, 1600 if run.quick else 400)
-    ]
+    results = [_locate(foreign[start:], scan_map) for start in _foreign_starts(run)]
     rows.append(["Freiburg's scans in Intel's map", *_row(results, [False] * len(results))])
     rows += [*_twin_rooms(run.out / "twins"), *_in_a_cloud(run)]
     header = [
         "Tries",
         "Right and reliable",
-        "Wrong yet reliable",
+        "Wrong but reliable",
         "Median s",
         "Mean s",
         "Longest s",
     ]
     run.table("gtm locate", ["Set", *header], rows)
+    _ablation(run, scan_map, truth, queries, foreign)
     with multiprocessing.get_context("spawn").Pool(1) as fresh:  # for its peak memory
         row = fresh.apply(_in_a_large_map, (intel,))
     run.table(
@@ -88,9 +86,36 @@ def _in_a_cloud(run: Run) -> Iterator[list[object]]:
         yield ["NCLT's scans in its cloud", *_row(results, right)]
 
 
+def _right(results: list[tuple[Location, float]], truth: Trajectory) -> list[bool]:
+    return [_near(each.T_map_base, true_pose(truth, each)) for each, _ in results]
+
+
+def true_pose(truth: Trajectory, location: Location) -> Array:
+    return truth.poses[np.abs(truth.seconds - location.stamp).argmin()]
+
+
+def _ablation(
+    run: Run, scan_map: ScanMap, truth: Trajectory, queries: list[list[Scan]], foreign: list[Scan]
+) -> None:
+    """RANSAC also looks for the second best place, and is believed if it finds none."""
+    rows = []
+    for seed in range(1 if run.quick else 5):
+        with in_place_of_search(GridRansac(_RANSAC_HYPOTHESES, seed)):
+            here = [_locate(scans, scan_map) for scans in queries[:: 5 if run.quick else 1]]
+            elsewhere = [_locate(foreign[start:], scan_map) for start in _foreign_starts(run)]
+        wrong = _row(elsewhere, [False] * len(elsewhere))[2]
+        rows.append([seed, *_row(here, _right(here, truth))[1:4], wrong])
+    header = ["Right and reliable", "Wrong but reliable", "Median s", "Reliable in Freiburg"]
+    run.table("Intel's map, with RANSAC in place of the search", ["Seed", *header], rows)
+
+
+def _foreign_starts(run: Run) -> range:
+    return range(0, 4800, 1600 if run.quick else 400)
+
+
 def _near(pose: Array, truth: Array) -> bool:
     x, y, yaw = planar_pose(inverse(truth) @ pose)
-    return bool(np.hypot(x, y) < _RIGHT[0] and abs(yaw) < _RIGHT[1])
+    return bool(np.hypot(x, y) < _MAX_ERROR_M and abs(yaw) < _MAX_ERROR_RAD)
 
 
 def _scans(bag: Path) -> list[Scan]:
@@ -114,7 +139,9 @@ def _in_a_large_map(intel: Path) -> list[object]:
     masks = {}
     for name in "occupied", "free":
         small = getattr(scan_map, name)
-        masks[name] = np.tile(small[::-1], _LARGE // np.array(small.shape) + 1)[:_LARGE, :_LARGE]
+        masks[name] = np.tile(small[::-1], _LARGE_MAP_CELLS // np.array(small.shape) + 1)[
+            :_LARGE_MAP_CELLS, :_LARGE_MAP_CELLS
+        ]
         masks[name][: len(small), : small.shape[1]] = small
     large = replace(scan_map, **masks)
     result, seconds = _locate(_scans(min((intel / "queries").iterdir())), large)

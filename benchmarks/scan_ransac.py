@@ -1,21 +1,36 @@
 """RANSAC in place of the branch-and-bound, for the ablations of the scan pipelines.
 
-Each function has the signature of `search`, and minimises the same truncated loss over the same
+Each class is called like `search`, and minimises the same truncated loss over the same
 domain. It reports its best cost as the lower bound, as a program that trusts RANSAC would.
 """
 
 import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 from gtm_core.estimators.field_problem import field_residuals
 from gtm_core.geometry import Array
 from gtm_core.runtime.jit import jit
-from gtm_core.search.engine import Certificate, Limits
+from gtm_core.search.engine import Certificate, Limits, search
 from gtm_core.search.problem import EnclosedProblem
 
 _DRAWS_PER_PAIR = 10  # of wall cells, for each pair of scan points
 _MAX_REJECTIONS = 300
+
+
+@contextmanager
+def in_place_of_search(replacement: Callable[..., Any]) -> Iterator[None]:
+    """In every module of the product that has imported `search`."""
+    with ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            if name.startswith("gtm_core.") and vars(module).get("search") is search:
+                stack.enter_context(patch.object(module, "search", replacement))
+        yield
 
 
 class GridRansac:
@@ -37,11 +52,80 @@ class GridRansac:
         hull = np.column_stack([boxes[..., 0].min(axis=0), boxes[..., 1].max(axis=0)])
         count = int(min(self._hypotheses, limits.nodes))
         poses = _draw_poses(problem.terms, walls, hull, count, self._random)
-        inside = ((poses[:, None] >= boxes[..., 0]) & (poses[:, None] <= boxes[..., 1])).all(axis=2)
-        best, cost = _best_pose(
-            problem.terms, problem.table, poses[inside.any(axis=1)], threshold, float(ceiling)
-        )
+        poses = poses[_inside(poses, boxes)]
+        best, cost = _best_pose(problem.terms, problem.table, poses, threshold, float(ceiling))
         return best, Certificate(cost, cost, True, count, 0.0)
+
+
+class CloudRansac:
+    """Minimal samples of correspondences: three for the translation, and two with gravity."""
+
+    def __init__(self, samples: int, seed: int) -> None:
+        self._samples, self._random = samples, np.random.default_rng(seed)
+
+    def __call__(
+        self,
+        problem: EnclosedProblem,
+        threshold: float,
+        limits: Limits,
+        ceiling: float = math.inf,
+        parts: list[Array] | None = None,
+    ) -> tuple[Array, Certificate]:
+        terms = problem.terms
+        rows = terms.T[self._random.integers(terms.shape[1], size=(3, self._samples))]
+        if len(problem.domain) == 4:
+            models = _yaw_and_translation(*rows[:2], threshold)
+        else:
+            models = _trilaterate(*rows)
+        models = models[_inside(models, np.array(parts or [problem.domain]))]
+        best, cost = _best_model(terms, models, threshold, float(ceiling))
+        return best, Certificate(cost, cost, True, self._samples, 0.0)
+
+
+def _inside(models: Array, boxes: Array) -> Array:
+    within = (models[:, None] >= boxes[..., 0]) & (models[:, None] <= boxes[..., 1])
+    return within.all(axis=2).any(axis=1)
+
+
+def _yaw_and_translation(first: Array, second: Array, threshold: float) -> Array:
+    """A row has the source's x and y, the target's, and the difference in z."""
+    to_complex = np.array([1, 1j])
+    source, target = ((second - first)[:, at : at + 2] @ to_complex for at in (0, 2))
+    rigid = np.hypot(abs(source) - abs(target), (second - first)[:, 4]) < 2 * threshold
+    yaw, middle = np.angle(target * source.conj()), (first + second) / 2
+    moved = middle[:, 2:4] @ to_complex - np.exp(1j * yaw) * (middle[:, :2] @ to_complex)
+    return np.column_stack([yaw, moved.real, moved.imag, middle[:, 4]])[rigid]
+
+
+def _trilaterate(first: Array, second: Array, third: Array) -> Array:
+    """The two points where three spheres meet. A row has the negated centre, and the radius²."""
+    u, v = first[:, :3] - second[:, :3], first[:, :3] - third[:, :3]
+    normal = np.cross(u, v)
+    area = (normal**2).sum(axis=1, keepdims=True) + 1e-30
+    along_u = ((u**2).sum(axis=1) + first[:, 3] - second[:, 3])[:, None]
+    along_v = ((v**2).sum(axis=1) + first[:, 3] - third[:, 3])[:, None]
+    foot = (along_u * np.cross(v, normal) + along_v * np.cross(normal, u)) / (2 * area)
+    height = np.sqrt(np.maximum(first[:, [3]] - (foot**2).sum(axis=1, keepdims=True), 0) / area)
+    return np.vstack([foot + sign * height * normal - first[:, :3] for sign in (1, -1)])
+
+
+@jit
+def _best_model(t: Array, models: Array, threshold: float, ceiling: float) -> tuple[Array, float]:
+    best = np.zeros(models.shape[1])
+    for m in models:
+        cosine, sine, cost = math.cos(m[0]), math.sin(m[0]), 0.0
+        for i in range(t.shape[1]):
+            if len(m) == 4:
+                x = cosine * t[0, i] - sine * t[1, i] + m[1] - t[2, i]
+                y = sine * t[0, i] + cosine * t[1, i] + m[2] - t[3, i]
+                residual = math.sqrt(x * x + y * y + (m[3] - t[4, i]) ** 2)
+            else:
+                square = (t[0, i] + m[0]) ** 2 + (t[1, i] + m[1]) ** 2 + (t[2, i] + m[2]) ** 2
+                residual = abs(square - t[3, i]) * t[4, i]
+            cost += min(residual, threshold)
+        if cost < ceiling:
+            best, ceiling = m, cost
+    return best, ceiling
 
 
 @jit

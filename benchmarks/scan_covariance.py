@@ -1,0 +1,94 @@
+"""The covariances of 2-D odometry, `register` and `locate`, on data not used to fit them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from benchmarks import laser
+from benchmarks.cloud_sets import listed, load, pair_sets, shortened
+from benchmarks.covariance import CONSISTENCY_COLUMNS, consistency, pose_error, summed_stds
+from benchmarks.locating import true_pose
+from benchmarks.report import Run
+from benchmarks.tracking import Recording
+from gtm_core import register_clouds
+from gtm_core.geometry import Array, inverse
+from gtm_core.io.formats.maps import read_map
+from gtm_core.io.formats.trajectories import read_trajectory
+from gtm_core.pipelines.frames import SECOND, Scan
+from gtm_core.pipelines.localization.locator import Locator
+from gtm_core.pipelines.scan.cloud.cloud_map import CloudMap
+from gtm_core.settings.groups import LidarParameters
+
+_MAX_INTERVAL = 3 * SECOND  # of the relations that are used
+Samples = list[tuple[Array, Array]]  # errors and standard deviations, in metres and radians
+
+
+def measure(run: Run) -> None:
+    cases = *_odometry(run), *_registration(run), *_locating(run)
+    run.table(
+        "Scans: the errors beside the stated standard deviations",
+        ["Job and data", "Samples", *CONSISTENCY_COLUMNS],
+        ([name, len(each), *consistency(*np.swapaxes(each, 0, 1))] for name, each in cases if each),
+    )
+
+
+def _odometry(run: Run) -> Iterator[tuple[str, Samples]]:
+    for name, place in ("Freiburg", "freiburg"), ("Intel", "intel_drive"):
+        if (folder := run.data / "laser" / place).is_dir():
+            frames = laser.noisy_scans(folder, 0, run.quick)
+            outcome = laser.recording(folder).track(frames=frames)
+            poses, std_between = outcome.poses, summed_stds(outcome)
+            yield (
+                f"2-D odometry, {name}",
+                [
+                    (pose_error(inverse(poses[a]) @ poses[b], truth), std_between(a, b))
+                    for a, b, truth in laser.relations(folder, frames)
+                    if 0 < frames[b].stamp - frames[a].stamp < _MAX_INTERVAL
+                ],
+            )
+
+
+def _registration(run: Run) -> Iterator[tuple[str, Samples]]:
+    for pairs in pair_sets(run.data):
+        if pairs.name in ("ETH", "Scan pairs", "Rooms", "NCLT"):
+            results = [
+                (register_clouds(*each.clouds()), each) for each in shortened(pairs, run).pairs
+            ]
+            yield (
+                f"register, {pairs.name}",
+                [
+                    (pose_error(found.T_target_source, pair.truth), _stds(found.covariance))
+                    for found, pair in results
+                    if found.reliable
+                ],
+            )
+
+
+def _locating(run: Run) -> Iterator[tuple[str, Samples]]:
+    stride, results = 5 if run.quick else 1, {}
+    if (intel := run.data / "laser/intel").is_dir():
+        grid, truth = read_map(intel / "map.yaml"), read_trajectory(intel / "truth.txt")
+        queries = (
+            Recording(bag, {"wheel_odom": "/odom"}, scans=True).frames()
+            for bag in sorted((intel / "queries").iterdir())[::stride]
+        )
+        found = [Locator(LidarParameters()).run(scans, grid)[0] for scans in queries]
+        results["Intel"] = [(each, true_pose(truth, each)) for each in found]
+    if pairs := listed(run.data / "nclt/in_map.txt")[::stride]:
+        cloud = CloudMap(load(pairs[0].target))
+        queries = ([Scan(stamp=0, points=load(pair.source))] for pair in pairs)
+        found = [Locator(LidarParameters()).run(scans, cloud)[0] for scans in queries]
+        results["NCLT"] = [(each, pair.truth) for each, pair in zip(found, pairs, strict=True)]
+    for name, located in results.items():
+        yield (
+            f"locate, {name}",
+            [
+                (pose_error(each.T_map_base, pose), _stds(each.covariance))
+                for each, pose in located
+                if each.reliable
+            ],
+        )
+
+
+def _stds(covariance: Array) -> Array:
+    return np.sqrt(covariance.diagonal().reshape(2, 3).sum(axis=1))
