@@ -18,17 +18,17 @@ PERIOD = TICKS // 5
 TRUTH = POSES[:-PERIOD:PERIOD]
 
 
-def laser_entries(mount=MOUNT, angles=ANGLES, change=lambda ranges: ranges, swept=True):
+def laser_entries(mount=MOUNT, angles=ANGLES, change=lambda ranges: ranges):
     """At 5 Hz, each sweep taking the whole period."""
     room = Room()
     entries = [("/tf_static", 0, messages.tf_message(0, {("base_link", "laser"): mount}))]
     for tick in range(0, len(POSES) - PERIOD, PERIOD):
         stamp, moving = (
             tick * SECOND // TICKS,
-            POSES[tick + swept * np.arange(len(angles)) * PERIOD // len(angles)],
+            POSES[tick + np.arange(len(angles)) * PERIOD // len(angles)],
         )
         ranges = change(room.ranges(moving @ mount, angles, tick / TICKS))
-        scan = messages.laser_message(messages.header(stamp, "laser"), ranges, angles, 0.2 * swept)
+        scan = messages.laser_message(messages.header(stamp, "laser"), ranges, angles, 0.2)
         entries.append(("/scan", stamp, scan))
     return entries
 
@@ -55,12 +55,14 @@ def twin_rooms(folder):
     write_map(folder / "map.yaml", percent, 0.05, (0, 0, 0))
 
     corners = np.array([(4.2, 3.2), (1.85, 3.2), (1.85, 6.1), (4.5, 6.1)])
-    way = np.vstack([np.linspace(a, b, 15, endpoint=False) for a, b in itertools.pairwise(corners)])
+    path = np.vstack(
+        [np.linspace(a, b, 15, endpoint=False) for a, b in itertools.pairwise(corners)]
+    )
     entries, steps = (
         [("/tf_static", 0, messages.tf_message(0, {("base_link", "laser"): np.eye(4)}))],
         np.arange(0, 12, 0.01),
     )
-    for index, place in enumerate(way):
+    for index, place in enumerate(path):
         x, y = (
             ((place + np.array([np.cos(ANGLES), np.sin(ANGLES)]).T * steps[:, None, None]) / 0.05)
             .astype(int)
@@ -75,4 +77,4 @@ def twin_rooms(folder):
                 messages.laser_message(messages.header(stamp, "laser"), ranges, ANGLES),
             )
         )
-    return entries, [planar_transform(*place, 0) for place in way]
+    return entries, [planar_transform(*place, 0) for place in path]

@@ -50,11 +50,11 @@ def test_lasers_of_every_kind(run, tmp_path, options):
 
 def test_deskewing_matters(run, tmp_path):
     bag = write_laser(tmp_path / "bag")
-    straight, bent = (
+    deskewed, skewed = (
         np.mean(list(map(metres_between, run(bag, word), TRUTH)))
         for word in ("--deskew", "--no-deskew")
     )
-    assert straight < 0.025 < bent / 2
+    assert deskewed < 0.025 < skewed / 2
 
 
 def test_a_scan_that_comes_late_is_skipped_and_costs_nothing(run, tmp_path):
@@ -65,7 +65,7 @@ def test_a_scan_that_comes_late_is_skipped_and_costs_nothing(run, tmp_path):
 
 
 def test_the_search_finds_a_turn_that_nothing_predicts(run, tmp_path):
-    entries = laser_entries(swept=False)
+    entries = laser_entries()
     poses = run(write_ros2(tmp_path / "bag", entries[:9] + entries[20:]))
     assert_close(poses[-1], TRUTH[-1], 0.04, 0.8)
 
@@ -83,7 +83,7 @@ def test_clouds_come_first_where_a_bag_has_both(run, drive, tmp_path):
     assert len(run(bag, "--scan-topic", "/scan")) == len(TRUTH)
 
 
-def test_flat_clouds_are_registered_at_any_turn(gtm, tmp_path):
+def test_2d_clouds_are_registered_at_any_rotation(gtm, tmp_path):
     scans = [entry[2] for entry in laser_entries()]
     turn = transform(rotation_from_vector((0, 0, 2.5)), (30, -8, 0))
     source, target = (laser_points(scans[index])[0] for index in (6, 1))
@@ -96,12 +96,10 @@ def test_flat_clouds_are_registered_at_any_turn(gtm, tmp_path):
     )
 
 
-@pytest.mark.slow
 def test_freiburg(data):
-
     recording = Recording(data / "laser/freiburg/bag", {"wheel_odom": "/odom"}, scans=True)
     frames = [frame for frame, _ in zip(recording.frames(), range(600), strict=False)]
     outcome = recording.track(frames=frames)
-    near, _ = relation_errors(data / "laser/freiburg", frames, outcome.poses)
-    assert (outcome.lost, len(near) > 100) == (0, True)
-    assert near.mean() < 0.04
+    local, _ = relation_errors(data / "laser/freiburg", frames, outcome.poses)
+    assert (outcome.lost, len(local) > 100) == (0, True)
+    assert local.mean() < 0.04

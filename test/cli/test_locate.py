@@ -27,7 +27,7 @@ def locate(gtm):
     return run
 
 
-def test_finds_the_base_in_a_map_with_a_turned_origin(locate, tmp_path):
+def test_finds_the_base_in_a_map_with_a_rotated_origin(locate, tmp_path):
     world = planar_transform(40, -7, 2.2)
     files = write_laser(tmp_path / "bag"), write_room_map(tmp_path, world)
     result = locate(*files, "--picture", tmp_path / "place.png")

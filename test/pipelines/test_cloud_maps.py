@@ -1,4 +1,4 @@
-"""Clouds of unequal size, the level search, and finding a LiDAR in a cloud."""
+"""Clouds of unequal size, the gravity-aligned search, and finding a LiDAR in a cloud."""
 
 import json
 
@@ -41,12 +41,12 @@ def test_a_scan_against_a_map_either_way_round(town, level):
 def test_level_is_refused_by_clouds_that_are_not(gtm, tmp_path):
     write_points(tmp_path / "a.ply", scan(36))
     write_points(tmp_path / "b.ply", scan(44))
-    write_points(tmp_path / "tipped.ply", scan(44)[:, [1, 2, 0]])
+    write_points(tmp_path / "tilted.ply", scan(44)[:, [1, 2, 0]])
     status, output, _ = gtm("register", tmp_path / "b.ply", tmp_path / "a.ply", "--level", "--json")
     assert status == 0
     found = np.array(json.loads(output)["T_target_source"])
     assert_close(found, relative(POSES[[36, 44]])[1], 0.03, 0.1)
-    assert gtm("register", tmp_path / "tipped.ply", tmp_path / "a.ply", "--level")[0] == 1
+    assert gtm("register", tmp_path / "tilted.ply", tmp_path / "a.ply", "--level")[0] == 1
 
 
 def test_the_command_finds_the_base_in_a_cloud(gtm, town, tmp_path):
@@ -67,7 +67,7 @@ def test_a_place_that_occurs_twice_or_not_at_all(town):
     assert not gtm_core.locate(scan(60, seed=3), town).reliable
 
 
-def test_a_flat_cloud_is_a_map_for_a_2d_laser_only(town):
+def test_a_2d_cloud_is_a_map_for_a_2d_laser_only(town):
     angles, pose = np.linspace(-3, 3, 360), planar_transform(0.5, 0.2, 0.7)
     ranges = Room().ranges(pose @ transform(None, (0, 0, 0.2)), angles)
     points = (ranges * [np.cos(angles), np.sin(angles)]).T
