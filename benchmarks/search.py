@@ -9,7 +9,7 @@ import numpy as np
 import gtm_core
 from benchmarks.report import Run, timed
 from gtm_core.estimators import (
-    level_problem,
+    gravity_aligned_problem,
     linear,
     planar_problem,
     rigid_problem,
@@ -84,17 +84,17 @@ def _sizes(run: Run) -> None:
     )
 
 
-def _above_a_known_cost(job: tuple[str, int]) -> bool:
-    from expressions import false_certificate
+def _bound_exceeds_known_cost(job: tuple[str, int]) -> bool:
+    from expressions import has_false_certificate
     from problems import ENCLOSED  # the tests' residuals, written independently of the kernels
 
     name, seed = job
     if name == "users' residuals":
-        return false_certificate(seed, seconds=0.005)
+        return has_false_certificate(seed, seconds=0.005)
     case = ENCLOSED[name](np.random.default_rng(seed), 8)
     problem = case.build("certified")
     certificate = search(problem, case.threshold, Limits(nodes=20_000))[1]
-    return certificate.lower_bound > case.least_known(problem.domain)
+    return certificate.lower_bound > case.best_known_cost(problem.domain)
 
 
 def _soundness(run: Run, count: int) -> None:
@@ -102,17 +102,21 @@ def _soundness(run: Run, count: int) -> None:
 
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         rows = [
-            [name, count, sum(pool.map(_above_a_known_cost, [(name, n) for n in range(count)]))]
+            [
+                name,
+                count,
+                sum(pool.map(_bound_exceeds_known_cost, [(name, n) for n in range(count)])),
+            ]
             for name in (*ENCLOSED, "users' residuals")
         ]
     run.table("Lower bounds against known costs", ["Problem", "Problems", "Bound above"], rows)
 
 
 def _reliability(run: Run, count: int) -> None:
-    from families import FAMILIES, tally
+    from families import FAMILIES, count_outcomes
 
     rows = [
-        [name, count, *tally(family, range(1000, 1000 + count))]
+        [name, count, *count_outcomes(family, range(1000, 1000 + count))]
         for name, family in FAMILIES.items()
     ]
     run.table(
@@ -126,13 +130,19 @@ def _vectorisation(run: Run) -> None:
     terms, box, out = np.ones((6, 64)), np.ones((2, 4)), np.ones((3, 8, 64))
     calls = {
         f"{module.__name__.rpartition('.')[2]}.{name}": (getattr(module, name), (terms, box, out))
-        for module in (level_problem, linear, planar_problem, rigid_problem, rotation_problem)
+        for module in (
+            gravity_aligned_problem,
+            linear,
+            planar_problem,
+            rigid_problem,
+            rotation_problem,
+        )
         for name in ("_enclose", "_inner", "_outer")
         if hasattr(module, name)
     }
-    calls["linear._enclose"] = linear._enclosure(4), (terms, box, out)
-    calls["bound"] = bound.bound.py_func, (out, 64, 1.0, 1.0, terms, box)
-    calls["fold"] = bound.fold.py_func, (out, 64, 2, terms)
+    calls["linear._enclose"] = linear._enclosure_kernel(4), (terms, box, out)
+    calls["lower_bounds"] = bound.lower_bounds.py_func, (out, 64, 1.0, 1.0, terms, box)
+    calls["reduce_to_norm"] = bound.reduce_to_norm.py_func, (out, 64, 2, terms)
     calls["underestimate"] = direct.underestimate.py_func, (out, 1, 1.0, terms[0])
     scalar = []
     for name, (function, arguments) in calls.items():

@@ -10,7 +10,7 @@ from benchmarks.baselines import METHODS, cases
 from benchmarks.report import Run, timed
 from gtm_core.geometry import Array
 from gtm_core.io.results.drawing import new_figure, save_figure
-from gtm_core.search.engine import TIME_LIMIT
+from gtm_core.search.engine import TIME_LIMIT_S
 
 
 class Simulation(NamedTuple):
@@ -24,20 +24,21 @@ class Simulation(NamedTuple):
         return (self.build(np.random.default_rng(seed), **options) for seed in range(count))
 
 
-_PATIENCE, _SWEEP_PATIENCE = 3.0, 0.3  # seconds for each method and trial
-_SHARES = {"outliers": (0.5, 0.8, 0.95)}
+_TRIAL_LIMIT_S = 3.0  # for each method
+_SWEEP_TRIAL_LIMIT_S = 0.3
+_OUTLIER_SWEEP = {"outliers": (0.5, 0.8, 0.95)}
 SIMULATIONS = {
     "regression": Simulation(
         cases.regression,
         "distance",
         0.02,
-        _SHARES | {"threshold": (0.02, 0.12, 0.42), "size": (2, 3, 4)},
+        _OUTLIER_SWEEP | {"threshold": (0.02, 0.12, 0.42), "size": (2, 3, 4)},
     ),
     "planar": Simulation(
-        cases.planar, "degrees", 0.01, _SHARES | {"threshold": (0.001, 0.01, 0.1)}
+        cases.planar, "degrees", 0.01, _OUTLIER_SWEEP | {"threshold": (0.001, 0.01, 0.1)}
     ),
     "translation": Simulation(
-        cases.translation, "metres", 0.2, _SHARES | {"threshold": (0.05, 0.2, 0.8)}
+        cases.translation, "metres", 0.2, _OUTLIER_SWEEP | {"threshold": (0.05, 0.2, 0.8)}
     ),
     "rotation": Simulation(
         cases.rotation, "degrees", 2.0, {"outliers": (0.5, 0.7, 0.9), "threshold": (1.0, 2.0, 6.0)}
@@ -63,32 +64,33 @@ def measure(run: Run) -> None:
     count, columns = 3 if run.quick else 20, []
     for name, simulation in SIMULATIONS.items():
         trials(simulation, 1, 0.01)  # compiles
-        results = trials(simulation, count, _PATIENCE)
+        results = trials(simulation, count, _TRIAL_LIMIT_S)
         columns.append(
             [
                 f"{'> ' if done < 0.5 else ''}{ms:.0f} ms, {error:.2g}"
                 for error, ms, _, done in results
             ]
         )
-        plot(run, name, simulation, count, _SWEEP_PATIENCE)
+        plot(run, name, simulation, count, _SWEEP_TRIAL_LIMIT_S)
     header = ["Method", *(f"{name} ({each.unit})" for name, each in SIMULATIONS.items())]
-    title = f"90 % outliers: median time and error of {count} trials, stopped after {_PATIENCE:g} s"
+    title = f"90 % outliers: median time and error of {count} trials"
+    title += f", stopped after {_TRIAL_LIMIT_S:g} s"
     run.table(title, header, zip(METHODS, *columns, strict=True))
-    _direct_to_its_end(run, count)
+    _direct_with_default_limit(run, count)
 
 
-def _direct_to_its_end(run: Run, count: int) -> None:
+def _direct_with_default_limit(run: Run, count: int) -> None:
     rows = []
     for name, simulation in SIMULATIONS.items():
         results = []
         for case in simulation.seeded(count):
-            found, ms = timed(METHODS["direct (the paper's)"], case, TIME_LIMIT)
+            found, ms = timed(METHODS["direct (the paper's)"], case, TIME_LIMIT_S)
             results.append((found.finished, ms / 1e3, case.error(found.best)))
         finished, seconds, errors = np.transpose(results)
         figures = np.median(seconds), np.median(errors), errors.max()
         rows.append([f"{name} ({simulation.unit})", count, int(finished.sum()), *figures])
     header = ["Simulation", "Trials", "Ended", "Median s", "Median error", "Largest error"]
-    run.table(f"direct, given its default of {TIME_LIMIT:g} s", header, rows)
+    run.table(f"direct, given its default of {TIME_LIMIT_S:g} s", header, rows)
 
 
 def plot(run: Run, name: str, simulation: Simulation, count: int, seconds: float) -> None:

@@ -1,4 +1,4 @@
-"""Random users' residuals, with partial domains, poles, overflow and underflow."""
+"""Random custom residuals, with partial domains, poles, overflow and underflow."""
 
 import numpy as np
 
@@ -11,26 +11,26 @@ UNARY = [
 BINARY = [np.add, np.subtract, np.multiply, np.divide, np.hypot]
 
 
-def expression(random, count, variables, depth, wild):
-    """A function of so many variables. A wild one has constants of any size."""
+def expression(random, count, variables, depth, extreme):
+    """A random function of `variables` numbers. An extreme one has constants of any magnitude."""
     if depth == 0:
         index = random.integers(variables)
-        gain, offset = random.normal(size=(2, count))
-        if wild and random.random() < 0.5:
+        factor, offset = random.normal(size=(2, count))
+        if extreme and random.random() < 0.5:
             scale = random.choice([300, 700, 10 ** random.uniform(-300, 300)])
-            gain, offset = gain * scale * 10.0 ** -random.integers(4), offset * scale
+            factor, offset = factor * scale * 10.0 ** -random.integers(4), offset * scale
         offset[0] = random.choice([offset[0], np.nan, np.inf, 0])
-        return lambda *v: gain * v[index] + offset
-    first = expression(random, count, variables, depth - 1, wild)
+        return lambda *v: factor * v[index] + offset
+    first = expression(random, count, variables, depth - 1, extreme)
     if random.random() < 0.6:
         unary = UNARY[random.integers(len(UNARY))]
         return lambda *v: unary(first(*v))
-    second = expression(random, count, variables, random.integers(depth), wild)
+    second = expression(random, count, variables, random.integers(depth), extreme)
     binary = BINARY[random.integers(len(BINARY))]
     return lambda *v: binary(first(*v), second(*v))
 
 
-def false_certificate(seed, seconds=0.02):
+def has_false_certificate(seed, seconds=0.02):
     """Whether `minimize` puts its lower bound above the loss at the truth or at a sample."""
     random, count = np.random.default_rng(seed), 12
     g = expression(random, count, size := random.integers(1, 3), random.integers(1, 5), seed % 2)

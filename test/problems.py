@@ -12,14 +12,14 @@ from scipy.ndimage import distance_transform_edt, map_coordinates
 from benchmarks.baselines import sampling
 from gtm_core.estimators.distance_field import DistanceField
 from gtm_core.estimators.field_problem import field_problem
-from gtm_core.estimators.level_problem import level_problem, separable
+from gtm_core.estimators.gravity_aligned_problem import gravity_aligned_problem, separable
 from gtm_core.estimators.linear import linear_problem
 from gtm_core.estimators.planar_problem import planar_problem, planar_terms
 from gtm_core.estimators.rigid_problem import rigid_problem, rigid_terms
 from gtm_core.estimators.rotation_problem import rotation_problem
 from gtm_core.geometry import planar_pose, planar_transform, quaternion_from_rotation
 from gtm_core.scene import simulations
-from gtm_core.search.problem import compiled
+from gtm_core.search.problem import compile_kernel
 
 
 @numba.njit
@@ -28,8 +28,8 @@ def _call_pointer(kernel, *arguments):
 
 
 def call(kernel, *arguments):
-    """As the search calls it."""
-    _call_pointer(compiled(kernel), *arguments)
+    """Calls the kernel through its function pointer, as the search does."""
+    _call_pointer(compile_kernel(kernel), *arguments)
 
 
 class Case(NamedTuple):
@@ -37,13 +37,13 @@ class Case(NamedTuple):
     residuals: Callable
     threshold: float
     truth: np.ndarray
-    minimal: Callable = lambda: []  # the exact solutions of all smallest sets of terms
+    minimal: Callable = lambda: []  # the exact solutions of all minimal samples
 
     def loss(self, v):
         return np.minimum(self.residuals(v), self.threshold).sum()
 
-    def least_known(self, domain):
-        """The least loss at the truth and at the minimal solutions, the best two then polished."""
+    def best_known_cost(self, domain):
+        """The lowest loss that Nelder-Mead reaches from the truth and the best minimal solution."""
 
         def loss(v):
             return self.loss(np.clip(v, *domain.T))
@@ -59,9 +59,9 @@ class Case(NamedTuple):
         )
 
 
-def solved(solver, terms, needed, size):
+def minimal_solutions(solver, terms, sample_size, size):
     def solutions():
-        for picked in itertools.combinations(terms.T, needed):
+        for picked in itertools.combinations(terms.T, sample_size):
             found = np.empty((3, size))
             yield from (v for v in found[: solver(np.array(picked), found)] if np.isfinite(v).all())
 
@@ -75,14 +75,14 @@ def planar(random, count):
     def residuals(v, separable=False):
         yaw, heading = v[0] + separable * v[1], v[1]
         c, s = np.cos(yaw), np.sin(yaw)
-        turned = rays[0] @ np.array([[c, 0, s], [0, 1, 0], [-s, 0, c]]).T
-        return np.abs(np.sum(rays[1] * np.cross([np.sin(heading), 0, np.cos(heading)], turned), 1))
+        rotated = rays[0] @ np.array([[c, 0, s], [0, 1, 0], [-s, 0, c]]).T
+        return np.abs(np.sum(rays[1] * np.cross([np.sin(heading), 0, np.cos(heading)], rotated), 1))
 
     terms = planar_terms(rays[0].T, rays[1].T)
     truth = np.array(
         [np.arctan2(motion[0, 2], motion[0, 0]), np.arctan(motion[0, 3] / motion[2, 3])]
     )
-    pairs = solved(sampling.solve_planar, terms, 2, 2)
+    pairs = minimal_solutions(sampling.solve_planar, terms, 2, 2)
     return Case(
         lambda method: planar_problem(terms, method),
         residuals,
@@ -104,10 +104,8 @@ def translation(random, count):
         return printed if form == "printed" else printed / (2 * np.maximum(ranges, threshold))
 
     terms = rigid_terms(source, target, threshold, form)
-    truth, triples = (
-        motion[:3, :3].T @ motion[:3, 3],
-        solved(sampling.solve_translation, terms, 3, 3),
-    )
+    truth = motion[:3, :3].T @ motion[:3, 3]
+    triples = minimal_solutions(sampling.solve_translation, terms, 3, 3)
     return Case(lambda method: rigid_problem(terms, method), residuals, threshold, truth, triples)
 
 
@@ -127,14 +125,16 @@ def level(random, count):
             yaw = np.angle(q / p)
             yield np.array([yaw, *target[i] - planar_transform(0, 0, yaw)[:3, :3] @ source[i]])
 
-    forms = {"certified": (problem := level_problem(source, target, threshold))}
+    forms = {"certified": (problem := gravity_aligned_problem(source, target, threshold))}
     forms["direct"] = separable(problem)
     truth = np.array([planar_pose(motion)[2], *motion[:3, 3]])
     return Case(forms.get, residuals, threshold, truth, pairs)
 
 
 def rotation(random, count):
-    source, target, turn, focal = simulations.turning_matches(random, count, random.uniform(0, 0.5))
+    source, target, true_rotation, focal = simulations.turning_matches(
+        random, count, random.uniform(0, 0.5)
+    )
     source, target = (np.dot(points, [1, 1j]) / 1310 for points in (source, target))
 
     def dot(a, b):
@@ -154,14 +154,14 @@ def rotation(random, count):
         return np.where(depth > 0, np.maximum(abs(error.real), abs(error.imag)), np.inf)
 
     terms = np.array([source.real, source.imag, target.real, target.imag])
-    x, y, z, w = quaternion_from_rotation(turn)
+    x, y, z, w = quaternion_from_rotation(true_rotation)
     shift = focal / 1310 / np.hypot(z, w)
     return Case(
         lambda method: rotation_problem(terms, None, method),
         residuals,
         10 ** random.uniform(-2.7, -1),
         np.array([2 * np.arctan2(z, w), shift * y, -shift * x, (1310 / focal) ** 2]),
-        solved(sampling.solve_rotation, terms, 2, 4),
+        minimal_solutions(sampling.solve_rotation, terms, 2, 4),
     )
 
 
@@ -189,8 +189,8 @@ def field(random, count):
     table = (distance_transform_edt(~mask) * cell).astype(np.float32).astype(float)
 
     def residuals(v):
-        places = ((points @ [1, 1j]) * np.exp(1j * v[2]) + v[0] + 1j * v[1]) / cell
-        cells = np.array([places.imag, places.real])
+        positions = ((points @ [1, 1j]) * np.exp(1j * v[2]) + v[0] + 1j * v[1]) / cell
+        cells = np.array([positions.imag, positions.real])
         inside = cells.clip(0, [[49], [69]])
         beyond = np.linalg.norm(cells - inside, axis=0) * cell
         return np.hypot(map_coordinates(table, inside, order=1, mode="nearest"), beyond)

@@ -4,7 +4,9 @@ import pytest
 from benchmarks.baselines import METHODS
 from benchmarks.simulations import SIMULATIONS
 
-GOOD = {"regression": 0.05, "planar": 1.0, "translation": 0.2, "rotation": 1.0}
+pytestmark = pytest.mark.release
+
+MAX_ERROR = {"regression": 0.05, "planar": 1.0, "translation": 0.2, "rotation": 1.0}
 
 
 @pytest.mark.parametrize("problem", SIMULATIONS)
@@ -17,6 +19,6 @@ def test_solves_an_easy_case(problem, method):
         np.random.default_rng(0), 0.2 if threshold == simulation.threshold else 0, threshold
     )
     for seconds in 0.1, 0.5, 2, 8, 32:  # most find the answer long before they finish
-        if (error := case.error(METHODS[method](case, seconds).best)) < GOOD[problem]:
+        if (error := case.error(METHODS[method](case, seconds).best)) < MAX_ERROR[problem]:
             break
-    assert error < GOOD[problem]
+    assert error < MAX_ERROR[problem]

@@ -50,10 +50,8 @@ def planar(random: np.random.Generator, outliers: float, threshold: float) -> Ca
 
 def translation(random: np.random.Generator, outliers: float, threshold: float) -> Case:
     source, target, motion = simulations.rigid_matches(random, 1000, outliers)
-    terms, truth = (
-        rigid_terms(source, target, threshold, "normalised"),
-        motion[:3, :3].T @ motion[:3, 3],
-    )
+    terms = rigid_terms(source, target, threshold, "normalised")
+    truth = motion[:3, :3].T @ motion[:3, 3]
     forms = (rigid_problem(terms, method) for method in _METHODS)
     return Case(TRANSLATION, *forms, threshold, lambda v: float(np.linalg.norm(v - truth)))
 

@@ -9,7 +9,7 @@ from benchmarks.baselines.cases import LINEAR, PLANAR, TRANSLATION
 from gtm_core.geometry import Array
 from gtm_core.runtime.jit import jit
 from gtm_core.search.boxes import copy
-from gtm_core.search.problem import CENTRE, SLOPE, VALUE
+from gtm_core.search.problem import CENTRE, JACOBIAN, VALUE
 
 MAX_SAMPLES = 5000  # as in the paper
 CONFIDENCE = 0.9999  # as in the paper
@@ -30,25 +30,24 @@ def _solve(system: Array, solution: Array) -> None:
 
 @jit
 def solve_planar(t: Array, solutions: Array) -> int:
-    """Two matches make (sin, cos) of the heading linear in those of the other angle."""
+    """The 2-point solver: (sin, cos) of the heading are linear in those of yaw minus heading."""
     scale = -1 / (t[0, 2] * t[1, 3] - t[0, 3] * t[1, 2])
-    a, b = (
-        scale * (t[1, 3] * t[0, 0] - t[0, 3] * t[1, 0]),
-        scale * (t[1, 3] * t[0, 1] - t[0, 3] * t[1, 1]),
+    a = scale * (t[1, 3] * t[0, 0] - t[0, 3] * t[1, 0])
+    b = scale * (t[1, 3] * t[0, 1] - t[0, 3] * t[1, 1])
+    c = scale * (t[0, 2] * t[1, 0] - t[1, 2] * t[0, 0])
+    d = scale * (t[0, 2] * t[1, 1] - t[1, 2] * t[0, 1])
+    cos_weight, sin_weight = (b * b + d * d - a * a - c * c) / 2, a * b + c * d
+    double_angle_cosine = (1 - (a * a + b * b + c * c + d * d) / 2) / math.hypot(
+        cos_weight, sin_weight
     )
-    c, d = (
-        scale * (t[0, 2] * t[1, 0] - t[1, 2] * t[0, 0]),
-        scale * (t[0, 2] * t[1, 1] - t[1, 2] * t[0, 1]),
-    )
-    on_cos, on_sin = (b * b + d * d - a * a - c * c) / 2, a * b + c * d
-    wanted = (1 - (a * a + b * b + c * c + d * d) / 2) / math.hypot(on_cos, on_sin)
     for k in range(2):
-        turn = (
-            math.atan2(on_sin, on_cos) + (2 * k - 1) * math.acos(min(max(wanted, -1.0), 1.0))
+        angle = (
+            math.atan2(sin_weight, cos_weight)
+            + (2 * k - 1) * math.acos(min(max(double_angle_cosine, -1.0), 1.0))
         ) / 2
-        sine, cosine = math.sin(turn), math.cos(turn)
+        sine, cosine = math.sin(angle), math.cos(angle)
         solutions[k, 1] = math.atan2(a * sine + b * cosine, c * sine + d * cosine)
-        solutions[k, 0] = turn + solutions[k, 1]
+        solutions[k, 0] = angle + solutions[k, 1]
     return 2
 
 
@@ -69,11 +68,8 @@ def solve_translation(t: Array, solutions: Array) -> int:
     """The two points where three spheres meet."""
     u, v = t[0, :3] - t[1, :3], t[0, :3] - t[2, :3]
     normal = _cross(u, v)
-    area, along_u, along_v = (
-        _dot(normal, normal),
-        _dot(u, u) + t[0, 3] - t[1, 3],
-        _dot(v, v) + t[0, 3] - t[2, 3],
-    )
+    area = _dot(normal, normal)
+    along_u, along_v = _dot(u, u) + t[0, 3] - t[1, 3], _dot(v, v) + t[0, 3] - t[2, 3]
     foot = (along_u * _cross(v, normal) + along_v * _cross(normal, u)) / (2 * area)
     height = math.sqrt(max(t[0, 3] - _dot(foot, foot), 0.0) / area)
     for k in range(2):
@@ -84,16 +80,10 @@ def solve_translation(t: Array, solutions: Array) -> int:
 @jit
 def solve_rotation(t: Array, solutions: Array) -> int:
     """The angle between two rays is the same in both views: a cubic in the squared focal length."""
-    a, a1, a2 = (
-        t[0, 0] * t[1, 0] + t[0, 1] * t[1, 1],
-        t[0, 0] ** 2 + t[0, 1] ** 2,
-        t[1, 0] ** 2 + t[1, 1] ** 2,
-    )
-    b, b1, b2 = (
-        t[0, 2] * t[1, 2] + t[0, 3] * t[1, 3],
-        t[0, 2] ** 2 + t[0, 3] ** 2,
-        t[1, 2] ** 2 + t[1, 3] ** 2,
-    )
+    a = t[0, 0] * t[1, 0] + t[0, 1] * t[1, 1]
+    a1, a2 = t[0, 0] ** 2 + t[0, 1] ** 2, t[1, 0] ** 2 + t[1, 1] ** 2
+    b = t[0, 2] * t[1, 2] + t[0, 3] * t[1, 3]
+    b1, b2 = t[0, 2] ** 2 + t[0, 3] ** 2, t[1, 2] ** 2 + t[1, 3] ** 2
     c3 = 2 * a + b1 + b2 - 2 * b - a1 - a2
     c2 = (a * a + 2 * a * (b1 + b2) + b1 * b2 - b * b - 2 * b * (a1 + a2) - a1 * a2) / c3
     c1 = (a * a * (b1 + b2) + 2 * a * b1 * b2 - b * b * (a1 + a2) - 2 * b * a1 * a2) / c3
@@ -107,13 +97,11 @@ def solve_rotation(t: Array, solutions: Array) -> int:
             focal = math.sqrt(square.real)
             moves = []
             for k in range(2):
-                start, end = (
-                    np.array([t[k, 0], t[k, 1], focal]),
-                    np.array([t[k, 2], t[k, 3], focal]),
-                )
+                start = np.array([t[k, 0], t[k, 1], focal])
+                end = np.array([t[k, 2], t[k, 3], focal])
                 start, end = start / math.sqrt(_dot(start, start)), end / math.sqrt(_dot(end, end))
                 moves.append((end - start, end + start))
-            # The Cayley vector g turns each ray by `end - start = g x (end + start)`.
+            # The Cayley vector g rotates each ray by `end - start = g x (end + start)`.
             g = _cross(moves[0][0], moves[1][0]) / _dot(moves[0][0], moves[1][1])
             shift = focal / math.hypot(1, g[2])
             copy(
@@ -130,13 +118,14 @@ def sample_consensus(
 ) -> tuple[Array, int]:
     """The best model and the samples drawn. MLESAC scores a mixture, with one step of EM."""
     np.random.seed(0)  # noqa: NPY002, numba's own generator
-    count, needed = terms.shape[1], size if kind in (LINEAR, TRANSLATION) else 2
-    out, box, best = np.empty((1, SLOPE + size, count)), np.zeros((2, size)), np.zeros(size)
-    sample, solutions, odds = np.empty((needed, len(terms))), np.empty((3, size)), np.empty(count)
-    top, drawn, enough = -np.inf, 0, float(MAX_SAMPLES)
-    while drawn < enough:
+    count, sample_size = terms.shape[1], size if kind in (LINEAR, TRANSLATION) else 2
+    out, box, best = np.empty((1, JACOBIAN + size, count)), np.zeros((2, size)), np.zeros(size)
+    sample, solutions = np.empty((sample_size, len(terms))), np.empty((3, size))
+    likelihood_ratios = np.empty(count)
+    best_score, drawn, max_samples = -np.inf, 0, float(MAX_SAMPLES)
+    while drawn < max_samples:
         drawn += 1
-        for row in range(needed):
+        for row in range(sample_size):
             copy(terms[:, np.random.randint(count)], sample[row])  # noqa: NPY002
         if kind == LINEAR:
             _solve(sample, solutions[0])
@@ -158,32 +147,34 @@ def sample_consensus(
             for i in range(count):
                 inliers += abs(out[0, VALUE, i]) < threshold
             score = (
-                _likelihood(out[0, VALUE], threshold, inliers / count, odds)
+                _likelihood(out[0, VALUE], threshold, inliers / count, likelihood_ratios)
                 if likelihood
                 else inliers
             )
-            if score > top:
-                top = score
+            if score > best_score:
+                best_score = score
                 copy(solutions[k], best)
-                enough = min(
+                max_samples = min(
                     MAX_SAMPLES,
                     math.log(1 - CONFIDENCE)
-                    / math.log(1 - 0.999 * (inliers / count) ** needed - 1e-15),
+                    / math.log(1 - 0.999 * (inliers / count) ** sample_size - 1e-15),
                 )
     return best, drawn
 
 
 @jit
-def _likelihood(errors: Array, threshold: float, share: float, odds: Array) -> float:
-    """Gaussian inliers of deviation threshold / 2, among outliers spread over 100 thresholds."""
-    near, members, share = 0, 0.0, min(share, 0.999)
+def _likelihood(errors: Array, threshold: float, share: float, likelihood_ratios: Array) -> float:
+    """A mixture of Gaussian inliers (sigma = threshold / 2) and outliers over 100 thresholds."""
+    near, expected_inliers, share = 0, 0.0, min(share, 0.999)
     for error in errors:
         if abs(error) < 3 * threshold:
-            odds[near] = 80 * math.exp(-2 * (error / threshold) ** 2)
-            members += share * odds[near] / (share * odds[near] + 1 - share)
+            likelihood_ratios[near] = 80 * math.exp(-2 * (error / threshold) ** 2)
+            expected_inliers += (
+                share * likelihood_ratios[near] / (share * likelihood_ratios[near] + 1 - share)
+            )
             near += 1
-    share = min(members / len(errors), 0.999)
+    share = min(expected_inliers / len(errors), 0.999)
     score = (len(errors) - near) * math.log(1 - share)
     for i in range(near):
-        score += math.log(share * odds[i] + 1 - share)
+        score += math.log(share * likelihood_ratios[i] + 1 - share)
     return score

@@ -1,1 +1,1 @@
-"""One estimator per problem: its residual, its bounds, and what follows the search."""
+"""One estimator per problem: its residual, its bounds, and the refinement after the search."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtm_core.estimators.alignment import grown_pose, squared_errors
+from gtm_core.estimators.alignment import refit_pose, squared_errors
 from gtm_core.geometry import Array
 from gtm_core.search.engine import Certificate
 
@@ -12,10 +12,10 @@ from gtm_core.search.engine import Certificate
 @dataclass(frozen=True)
 class Candidate:
     pose: Array
-    distances: Array  # of each match, in thresholds
+    distances: Array  # the residual of each match, in thresholds
     certificate: Certificate
-    searched: Array  # indices
-    margin: float = 0.0  # the share of its gain that every other place is proven to lack
+    searched: Array  # the indices of the matches that the certificate covers
+    margin: float = 0.0  # its proven lead over every distinct pose, as a share of its score
 
     @classmethod
     def grown(
@@ -26,7 +26,8 @@ class Candidate:
         certificate: Certificate,
         searched: Array,
     ) -> "Candidate":
-        pose = grown_pose(pose, *matches, threshold)
+        """The candidate after refitting the pose to all matches."""
+        pose = refit_pose(pose, *matches, threshold)
         distances = np.sqrt(squared_errors(pose, *matches)) / threshold
         return cls(pose, distances, certificate, searched)
 
@@ -36,5 +37,5 @@ class Candidate:
 
     @property
     def gain(self) -> float:
-        """How far the truncated 6-DoF loss lies below its largest value, in thresholds."""
+        """The MSAC score: how far the truncated 6-DoF loss is below its maximum, in thresholds."""
         return float(np.maximum(1 - self.distances, 0).sum())

@@ -1,4 +1,4 @@
-"""Compiles the search in a second process. It takes as long as all else that a pipeline needs."""
+"""Compiles the search in a second process, as it takes as long as the rest of a pipeline."""
 
 import os
 import subprocess
@@ -14,13 +14,13 @@ from gtm_core.estimators.planar_problem import search_planar
 from gtm_core.search.engine import Limits
 
 
-class _Helper(event.Listener):
+class _BackgroundCompiler(event.Listener):
     process: subprocess.Popen[bytes] | None = None
 
     def on_start(self, started: Any) -> None:
         ours = started.data["dispatcher"].py_func.__module__.startswith("gtm_core")
         if ours and self.process is None:
-            with suppress(OSError):  # without the helper, it only takes longer
+            with suppress(OSError):  # without the process, compiling only takes longer
                 self.process = subprocess.Popen(
                     [sys.executable, __file__],  # -m would import from the working folder
                     env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
@@ -35,10 +35,10 @@ class _Helper(event.Listener):
 @contextmanager
 def compile_search_in_background() -> Iterator[None]:
     """If the block has to compile anything, the search is in numba's cache when it ends."""
-    with event.install_listener("numba:compile", helper := _Helper()):
+    with event.install_listener("numba:compile", compiler := _BackgroundCompiler()):
         yield
-    if helper.process:
-        helper.process.wait()
+    if compiler.process:
+        compiler.process.wait()
 
 
 if __name__ == "__main__":

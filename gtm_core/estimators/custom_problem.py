@@ -11,11 +11,11 @@ from gtm_core.errors import MAX_MATCHES, InputError, check_size
 from gtm_core.estimators.matches import as_domain
 from gtm_core.geometry import Array
 from gtm_core.interval import operations
-from gtm_core.interval.ranges import SAID_VOID, enclosure, variables, widened
-from gtm_core.interval.tape import HUGE, Tape, run_tape, write
+from gtm_core.interval.ranges import CLAIMED_UNDEFINED, broadcast_enclosure, enclosure, variables
+from gtm_core.interval.tape import HUGE, Tape, run_tape, write_enclosure
 from gtm_core.search.problem import (
     CENTRE,
-    HALF,
+    HALF_WIDTH,
     HIGH,
     LOW,
     VALUE,
@@ -49,7 +49,7 @@ def components(result: Any) -> Sequence[Any]:
 
 
 class Residuals:
-    """Where one has no real value, it counts as an outlier."""
+    """Evaluates and encloses a problem's residuals. One with no real value is an outlier."""
 
     def __init__(self, problem: Problem) -> None:
         if problem.norm not in _NORMS:
@@ -63,11 +63,11 @@ class Residuals:
             raise InputError("h + g must give one number per sample, or a tuple of such arrays")
         check_size("samples", shape[1], MAX_MATCHES)
         self._components, self._count = shape
-        # A user's range of two NaNs is believed only of a sample that never shows a number.
-        self._seen = np.any([np.isfinite(self.at(v)).all(axis=0) for v in probes], axis=0)
+        # A user's range of two NaNs is trusted only for a sample that is finite at no probe.
+        self._ever_finite = np.any([np.isfinite(self.at(v)).all(axis=0) for v in probes], axis=0)
 
     def at(self, v: Array) -> Array:
-        """Components x samples."""
+        """The residuals at `v`, as components x samples."""
         h, g = components(self._problem.h(v[0])), components(self._problem.g(*v[1:]))
         try:
             sums = np.broadcast_arrays(*(np.add(*pair) for pair in zip(h, g, strict=True)))
@@ -78,27 +78,27 @@ class Residuals:
         return np.array(sums, float)
 
     def errors(self, v: Array) -> Array:
-        return np.linalg.norm(_finite(self.at(v)), _NORMS[self._problem.norm][1], axis=0)
+        return np.linalg.norm(_clip_to_finite(self.at(v)), _NORMS[self._problem.norm][1], axis=0)
 
     def enclosed(self) -> EnclosedProblem:
-        form = self.domain, self._components, _NORMS[self._problem.norm][0]
-        if traced := self._traced():
-            return EnclosedProblem(traced[0], *form, run_tape, table=traced[1])
+        shared = self.domain, self._components, _NORMS[self._problem.norm][0]
+        if traced := self._trace():
+            return EnclosedProblem(traced[0], *shared, run_tape, table=traced[1])
         indices = np.arange(float(self._count))[None]
-        return EnclosedProblem(indices, *form, self._enclose, in_python=True)
+        return EnclosedProblem(indices, *shared, self._enclose, in_python=True)
 
     def separable(self) -> SeparableProblem:
-        form = self.domain, self._components, _NORMS[self._problem.norm][0]
+        shared = self.domain, self._components, _NORMS[self._problem.norm][0]
         indices = np.zeros((1, self._count))
-        return SeparableProblem(indices, *form, self._inner, self._outer, in_python=True)
+        return SeparableProblem(indices, *shared, self._inner, self._outer, in_python=True)
 
-    def _traced(self) -> tuple[Array, Array] | None:
+    def _trace(self) -> tuple[Array, Array] | None:
         if self._problem.h_range or self._problem.g_range:
             return None
         tape = Tape(len(self.domain), self._count)
         try:
             return tape.finish(self._sums_of(tape.variables))
-        except Exception:  # whatever the function does with an Interval's ends or type
+        except Exception:  # the function uses an Interval's ends or type, so it cannot be traced
             return None
 
     def _sums_of(self, v: list[Any]) -> list[Any]:
@@ -106,32 +106,34 @@ class Residuals:
         return [np.add(first, second) for first, second in zip(h, g, strict=True)]
 
     def _enclose(self, terms: Array, box: Array, out: Array, _: Array) -> None:
-        live = terms[0].astype(int)
-        if box[HALF].any():
+        active = terms[0].astype(int)
+        if box[HALF_WIDTH].any():
             tables = [self._table(each) for each in self._sums_of(variables(*box))]
         else:
             tables = list(self.at(box[CENTRE])[:, None])
         for table, component in zip(tables, out, strict=True):
-            write(np.ascontiguousarray(table[:, live]), component, 0, len(live))
+            write_enclosure(np.ascontiguousarray(table[:, active]), component, 0, len(active))
 
     def _table(self, x: Any) -> Array:
-        table = widened(enclosure(x), operations.SLOPES + len(self.domain), (self._count,))
-        table[operations.VOID, (table[operations.VOID] == SAID_VOID) & ~self._seen] = 1
+        rows = operations.GRADIENT + len(self.domain)
+        table = broadcast_enclosure(enclosure(x), rows, (self._count,))
+        undefined = table[operations.UNDEFINED]
+        undefined[(undefined == CLAIMED_UNDEFINED) & ~self._ever_finite] = 1
         return table
 
     def _inner(self, terms: Array, box: Array, out: Array) -> None:
         for row, value in zip(out, components(self._problem.h(box[CENTRE, 0])), strict=True):
-            row[VALUE] = _finite(value)
+            row[VALUE] = _clip_to_finite(value)
 
     def _outer(self, terms: Array, box: Array, out: Array) -> None:
-        wide = box[HALF, 1:].any()
+        wide = box[HALF_WIDTH, 1:].any()
         result = (
             self._ranges[1](*variables(*box)[1:]) if wide else self._problem.g(*box[CENTRE, 1:])
         )
         for row, table in zip(out, map(self._table, components(result)), strict=True):
             ends = table[[operations.LOW, operations.HIGH]].clip(-HUGE, HUGE)
-            row[[LOW, HIGH]] = np.where(table[operations.VOID] == 1, 2 * HUGE, ends)
+            row[[LOW, HIGH]] = np.where(table[operations.UNDEFINED] == 1, 2 * HUGE, ends)
 
 
-def _finite(values: Array) -> Array:
+def _clip_to_finite(values: Array) -> Array:
     return np.clip(np.where(np.isnan(values), HUGE, values), -HUGE, HUGE)

@@ -11,20 +11,25 @@ from gtm_core.estimators.gauss_newton import descent, normal_equations, turn
 from gtm_core.geometry import Array
 from gtm_core.runtime.jit import fast_jit, jit
 
-WIDEST, _NARROWEST = 0.02, 1e-3  # of the robust weight: 14 px and 0.7 px at a focal length of 700
-_LEVERAGE = 2.0  # times the mean of the capped ones
-_STEPS = 40
+MAX_KERNEL_WIDTH = 0.02  # of the Tukey kernel: 14 px at a focal length of 700
+_MIN_KERNEL_WIDTH = 1e-3  # 0.7 px
+_KERNEL_WIDTH_SIGMAS = 3.2
+_MAX_LEVERAGE_RATIO = 2.0  # times the mean of the capped leverages
+_MAX_ITERATIONS = 40
+_MAX_STEP_RAD = 0.3  # of the translation's direction, like the next two
+_ANNEALING_STEP_RAD = 0.03  # the kernel narrows only after a shorter step
+_CONVERGED_STEP_RAD = 5e-4
 
 
 @fast_jit
-def sampson(points: Array, rotation: Array, frame: Array, rows: Array) -> None:
-    """Write the Sampson errors to `rows[5]`, and their Jacobian to the rows before it.
+def sampson(points: Array, rotation: Array, basis: Array, rows: Array) -> None:
+    """Writes the Sampson errors to `rows[5]`, and their Jacobian to the rows before it.
 
-    The columns of `frame` are two directions across the translation, and the translation. The
-    variables are a rotation in the target view, and steps of the translation along the two.
+    The columns of `basis` are two tangents of the unit translation, and the translation. The
+    variables are a rotation in the target view, and steps of the translation along the tangents.
     """
     (r00, r01, r02), (r10, r11, r12), (r20, r21, r22) = rotation[0], rotation[1], rotation[2]
-    (ax, bx, tx), (ay, by, ty), (az, bz, tz) = frame[0], frame[1], frame[2]
+    (ax, bx, tx), (ay, by, ty), (az, bz, tz) = basis[0], basis[1], basis[2]
     for i in range(points.shape[1]):
         x0, y0, x1, y1 = points[0, i], points[1, i], points[2, i], points[3, i]
         px, py, pz = r00 * x0 + r01 * y0 + r02, r10 * x0 + r11 * y0 + r12, r20 * x0 + r21 * y0 + r22
@@ -34,8 +39,9 @@ def sampson(points: Array, rotation: Array, frame: Array, rows: Array) -> None:
         scale = 1 / math.sqrt(gx0 * gx0 + gy0 * gy0 + gx1 * gx1 + gy1 * gy1 + 1e-18)
         error = (px * nx + py * ny + pz * nz) * scale
         # Differentiating at the corrected points accounts for the change of `scale`.
-        shift = error * scale
-        dx, dy, x1, y1 = shift * gx0, shift * gy0, x1 - shift * gx1, y1 - shift * gy1
+        correction = error * scale
+        dx, dy = correction * gx0, correction * gy0
+        x1, y1 = x1 - correction * gx1, y1 - correction * gy1
         px, py, pz = px - r00 * dx - r01 * dy, py - r10 * dx - r11 * dy, pz - r20 * dx - r21 * dy
         nx, ny, nz = y1 * tz - ty, tx - x1 * tz, x1 * ty - y1 * tx
         mx, my, mz = py - pz * y1, pz * x1 - px, px * y1 - py * x1
@@ -48,52 +54,52 @@ def sampson(points: Array, rotation: Array, frame: Array, rows: Array) -> None:
 
 
 @fast_jit
-def _weigh(rows: Array, width: float, cap: float, weights: Array) -> tuple[float, float]:
-    """Tukey weights, lowered where a match would freeze the translation.
+def _update_weights(rows: Array, width: float, cap: float, weights: Array) -> tuple[float, float]:
+    """Tukey weights, capped where one match's leverage would dominate the translation.
 
-    Returns the next cap on that leverage, and the weighted spread of the errors.
+    Returns the next cap on the leverage, and the weighted RMS error.
     """
-    mass, leverages, squares = 1e-30, 0.0, 0.0
+    weight_sum, leverages, squares = 1e-30, 0.0, 0.0
     inverse = 1 / (width * width)
     for i in range(len(weights)):
         square = rows[5, i] ** 2
         weight = max(1 - square * inverse, 0.0) ** 2
         leverage = rows[3, i] ** 2 + rows[4, i] ** 2 + 1e-30
         weights[i] = weight * min(1.0, cap / leverage)
-        mass += weight
+        weight_sum += weight
         leverages += weight * min(leverage, cap)
         squares += weight * square
-    return _LEVERAGE * leverages / mass, math.sqrt(squares / mass)
+    return _MAX_LEVERAGE_RATIO * leverages / weight_sum, math.sqrt(squares / weight_sum)
 
 
 @jit
-def refine(points: Array, rotation: Array, frame: Array) -> tuple[Array, Array, Array, float]:
-    """Minimise the robust Sampson error, narrowing the weight as the fit improves.
+def refine(points: Array, rotation: Array, basis: Array) -> tuple[Array, Array, Array, float]:
+    """Minimises the robust Sampson error, narrowing the kernel as the fit improves.
 
-    Returns the rotation, the frame, the errors, and the width reached.
+    Returns the rotation, the basis, the errors, and the final kernel width.
     """
-    rotation, frame = rotation.copy(), frame.copy()
+    rotation, basis = rotation.copy(), basis.copy()
     rows, weights = np.empty((6, points.shape[1])), np.empty(points.shape[1])
-    sampson(points, rotation, frame, rows)
-    width, cap = WIDEST, 1.0
+    sampson(points, rotation, basis, rows)
+    width, cap = MAX_KERNEL_WIDTH, 1.0
     for _ in range(6):
-        cap = _weigh(rows, width, cap, weights)[0]
-    for _ in range(_STEPS):
-        cap, spread = _weigh(rows, width, cap, weights)
+        cap = _update_weights(rows, width, cap, weights)[0]
+    for _ in range(_MAX_ITERATIONS):
+        cap, rms = _update_weights(rows, width, cap, weights)
         step = descent(normal_equations(rows, weights))
         length = math.sqrt(step[3] ** 2 + step[4] ** 2)
-        shrink = min(1.0, 0.3 / (length + 1e-30))
+        shrink = min(1.0, _MAX_STEP_RAD / (length + 1e-30))
         a, b = step[3] * shrink, step[4] * shrink
         turn(rotation, step[0] * shrink, step[1] * shrink, step[2] * shrink)
-        x, y = a * frame[0, 1] - b * frame[0, 0], a * frame[1, 1] - b * frame[1, 0]
-        turn(frame, x, y, a * frame[2, 1] - b * frame[2, 0])
-        sampson(points, rotation, frame, rows)
-        target = max(_NARROWEST, min(3.2 * spread, width))
-        if length < 5e-4 and target > 0.95 * width:
+        x, y = a * basis[0, 1] - b * basis[0, 0], a * basis[1, 1] - b * basis[1, 0]
+        turn(basis, x, y, a * basis[2, 1] - b * basis[2, 0])
+        sampson(points, rotation, basis, rows)
+        target = max(_MIN_KERNEL_WIDTH, min(_KERNEL_WIDTH_SIGMAS * rms, width))
+        if length < _CONVERGED_STEP_RAD and target > 0.95 * width:
             break
-        if length < 0.03:
+        if length < _ANNEALING_STEP_RAD:
             width = max(target, 0.5 * width)
-    return rotation, frame, rows[5], width
+    return rotation, basis, rows[5], width
 
 
 @fast_jit
@@ -118,27 +124,29 @@ def parallax(points: Array, rotation: Array, translation: Array) -> Array:
 
 
 @jit
-def support(points: Array, rotation: Array, frame: Array, width: float, shift: int) -> Array:
-    """Which matches fit and have moved the right way, each with the target `shift` places on."""
+def mismatched_inliers(
+    points: Array, rotation: Array, basis: Array, width: float, offset: int
+) -> Array:
+    """The inliers with positive parallax, after pairing each source with a target `offset` on."""
     paired, count = points.copy(), points.shape[1]
     for i in range(count):
-        other = i + shift if i + shift < count else i + shift - count
+        other = i + offset if i + offset < count else i + offset - count
         paired[2, i], paired[3, i] = points[2, other], points[3, other]
     rows, mask = np.empty((6, count)), np.empty(count, np.bool_)
-    sampson(paired, rotation, frame, rows)
-    moved = parallax(paired, rotation, frame[:, 2].copy())
+    sampson(paired, rotation, basis, rows)
+    moved = parallax(paired, rotation, basis[:, 2].copy())
     for i in range(count):
         mask[i] = abs(rows[5, i]) < width and moved[0, i] > 2 * width
     return mask
 
 
 @jit
-def turned_only(points: Array, rotation: Array, width: float) -> int:
-    """How many matches fit a turn near this one, with no translation at all."""
+def count_pure_rotation_inliers(points: Array, rotation: Array, width: float) -> int:
+    """The number of matches that fit a pure rotation near this one."""
     count, rotation = points.shape[1], rotation.copy()
-    rows, weights, fitting = np.empty((4, 2 * count)), np.empty(2 * count), 0
+    rows, weights, inliers = np.empty((4, 2 * count)), np.empty(2 * count), 0
     for _ in range(10):
-        fitting = 0
+        inliers = 0
         for i in range(count):
             x0, y0, other = points[0, i], points[1, i], count + i
             depth = rotation[2, 0] * x0 + rotation[2, 1] * y0 + rotation[2, 2]
@@ -149,7 +157,7 @@ def turned_only(points: Array, rotation: Array, width: float) -> int:
             rows[3, other] = y - points[3, i]
             square = rows[3, i] ** 2 + rows[3, other] ** 2
             weights[i] = weights[other] = 1 / (square + 0.1 * width * width)
-            fitting += square < width * width
+            inliers += square < width * width
         step = descent(normal_equations(rows, weights))
         turn(rotation, step[0], step[1], step[2])
-    return fitting
+    return inliers

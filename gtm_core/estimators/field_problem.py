@@ -1,4 +1,4 @@
-"""The planar pose of points in a map, with no matches: a residual is a point's distance field.
+"""2-D scan matching without correspondences: a residual is the distance field at a scan point.
 
 The field is interpolated bilinearly, and beyond the grid it grows with the distance from its edge.
 The variables are x and y from the field's origin, and yaw.
@@ -14,20 +14,20 @@ from gtm_core.geometry import Array
 from gtm_core.runtime.jit import fast_jit, inlined
 from gtm_core.search.problem import (
     CENTRE,
-    HALF,
+    HALF_WIDTH,
     HIGH,
+    JACOBIAN,
     LOW,
     REMAINDER,
     ROUNDING,
-    SLOPE,
     VALUE,
     EnclosedProblem,
     Norm,
 )
 
 _RANGE, _LAYER, _CELL = 2, 3, 4  # the rows after x and y
-_WIDE = 3.0  # cells of half width, from which a box needs no interpolation
-_STORED = 1.001  # covers the rounding of the table
+_WIDE_BOX_CELLS = 3.0  # a box with a larger half-width needs no interpolation
+_TABLE_ROUNDING = 1.001  # covers the table's rounding to float32
 
 
 def field_problem(
@@ -45,14 +45,15 @@ def field_residuals(terms: Array, table: Array, pose: Array) -> Array:
     for i in range(len(result)):
         x = cosine * terms[0, i] - sine * terms[1, i] + pose[0]
         y = sine * terms[0, i] + cosine * terms[1, i] + pose[1]
-        result[i] = _distance(
-            table, np.uint64(terms[_LAYER, i]), x, y, terms[_CELL, i], 1 / terms[_CELL, i]
-        )
+        layer, cell = np.uint64(terms[_LAYER, i]), terms[_CELL, i]
+        result[i] = _interpolate(table, layer, x, y, cell, 1 / cell)
     return result
 
 
 @inlined
-def _distance(table: Array, layer: Any, x: float, y: float, cell: float, per_cell: float) -> float:
+def _interpolate(
+    table: Array, layer: Any, x: float, y: float, cell: float, per_cell: float
+) -> float:
     u, v = x * per_cell, y * per_cell
     p, q = min(max(u, 0.0), table.shape[2] - 1.0), min(max(v, 0.0), table.shape[1] - 1.0)
     j, k = np.uint64(min(p, table.shape[2] - 2.0)), np.uint64(min(q, table.shape[1] - 2.0))
@@ -64,60 +65,62 @@ def _distance(table: Array, layer: Any, x: float, y: float, cell: float, per_cel
 
 
 def _enclose(terms: Array, box: Array, out: Array, table: Array) -> None:
-    """A distance changes by no more than the point moves.
+    """A distance is 1-Lipschitz: it changes by no more than the point moves.
 
-    The interpolation lies within half a cell's diagonal of the true distance, which costs a whole
-    diagonal. It also changes by no more than the moves along x and y together, which is the
-    better bound in a small box.
+    The interpolation lies within half a cell's diagonal of the true distance, so that bound is
+    widened by a whole diagonal. The interpolation itself changes by no more than the L1 norm of the
+    move, which is the tighter bound in a small box.
     """
     if not terms.shape[1]:
         return
-    cell, tx, ty, turn = terms[_CELL, 0], box[CENTRE, 0], box[CENTRE, 1], box[HALF, 2]
+    cell, tx, ty, half_yaw = terms[_CELL, 0], box[CENTRE, 0], box[CENTRE, 1], box[HALF_WIDTH, 2]
     cosine, sine, per_cell = math.cos(box[CENTRE, 2]), math.sin(box[CENTRE, 2]), 1 / cell
-    straight = math.sqrt(box[HALF, 0] ** 2 + box[HALF, 1] ** 2) + math.sqrt(2.0) * cell
-    chord, both = min(turn, 2.0), box[HALF, 0] + box[HALF, 1]
-    swing = min(turn, 1.0) + min(0.5 * turn * turn, 2.0)  # at least |sin| + 1 - cos
-    if both > _WIDE * cell:
-        return _enclose_roughly(terms, tx, ty, cosine, sine, straight, chord, out, table)
+    l2_radius = math.sqrt(box[HALF_WIDTH, 0] ** 2 + box[HALF_WIDTH, 1] ** 2) + math.sqrt(2.0) * cell
+    chord, l1_radius = min(half_yaw, 2.0), box[HALF_WIDTH, 0] + box[HALF_WIDTH, 1]
+    l1_chord = min(half_yaw, 1.0) + min(0.5 * half_yaw * half_yaw, 2.0)  # at least |sin| + 1 - cos
+    if l1_radius > _WIDE_BOX_CELLS * cell:
+        return _enclose_by_nearest_cell(terms, tx, ty, cosine, sine, l2_radius, chord, out, table)
     for i in range(terms.shape[1]):
         x = cosine * terms[0, i] - sine * terms[1, i]
         y = sine * terms[0, i] + cosine * terms[1, i]
-        value = _distance(table, np.uint64(terms[_LAYER, i]), x + tx, y + ty, cell, per_cell)
-        slack = _STORED * min(straight + terms[_RANGE, i] * chord, both + (abs(x) + abs(y)) * swing)
-        slack += ROUNDING * (terms[_RANGE, i] + abs(tx) + abs(ty) + value + cell)
-        out[0, VALUE, i], out[0, REMAINDER, i] = value, slack
-        out[0, LOW, i], out[0, HIGH, i] = max(value - slack, 0.0), value + slack
-        out[0, SLOPE, i] = out[0, SLOPE + 1, i] = out[0, SLOPE + 2, i] = 0.0
+        value = _interpolate(table, np.uint64(terms[_LAYER, i]), x + tx, y + ty, cell, per_cell)
+        l1_bound = l1_radius + (abs(x) + abs(y)) * l1_chord
+        radius = _TABLE_ROUNDING * min(l2_radius + terms[_RANGE, i] * chord, l1_bound)
+        radius += ROUNDING * (terms[_RANGE, i] + abs(tx) + abs(ty) + value + cell)
+        out[0, VALUE, i], out[0, REMAINDER, i] = value, radius
+        out[0, LOW, i], out[0, HIGH, i] = max(value - radius, 0.0), value + radius
+        out[0, JACOBIAN, i] = out[0, JACOBIAN + 1, i] = out[0, JACOBIAN + 2, i] = 0.0
 
 
 @inlined
-def _enclose_roughly(
+def _enclose_by_nearest_cell(
     terms: Array,
     tx: float,
     ty: float,
     cosine: float,
     sine: float,
-    straight: float,
+    l2_radius: float,
     chord: float,
     out: Array,
     table: Array,
 ) -> None:
-    """By the nearest cell, which is as close to the true distance."""
+    """Reads the nearest cell, which is also within half a diagonal of the true distance."""
     cell, (_, height, width), count = terms[_CELL, 0], table.shape, terms.shape[1]
-    values, beyond, flat, per_cell = out[0, VALUE], out[0, LOW], table.reshape(-1), 1 / cell
+    values, outside_squares = out[0, VALUE], out[0, LOW]
+    flat, per_cell = table.reshape(-1), 1 / cell
     for i in range(count):
         u = (cosine * terms[0, i] - sine * terms[1, i] + tx) * per_cell
         v = (sine * terms[0, i] + cosine * terms[1, i] + ty) * per_cell
         p, q = min(max(u, 0.0), width - 1.0), min(max(v, 0.0), height - 1.0)
         values[i] = (terms[_LAYER, i] * height + np.rint(q)) * width + np.rint(p)
-        beyond[i] = ((u - p) ** 2 + (v - q) ** 2) * cell * cell
+        outside_squares[i] = ((u - p) ** 2 + (v - q) ** 2) * cell * cell
     for i in range(count):
         values[i] = flat[np.uint32(values[i])]
     for i in range(count):
-        values[i] = math.sqrt(values[i] ** 2 + beyond[i])
-        slack = _STORED * (straight + terms[_RANGE, i] * chord)
-        out[0, LOW, i], out[0, HIGH, i] = max(values[i] - slack, 0.0), values[i] + slack
-        out[0, REMAINDER, i] = slack
-    for row in range(SLOPE, SLOPE + 3):
+        values[i] = math.sqrt(values[i] ** 2 + outside_squares[i])
+        radius = _TABLE_ROUNDING * (l2_radius + terms[_RANGE, i] * chord)
+        out[0, LOW, i], out[0, HIGH, i] = max(values[i] - radius, 0.0), values[i] + radius
+        out[0, REMAINDER, i] = radius
+    for row in range(JACOBIAN, JACOBIAN + 3):
         for i in range(count):
             out[0, row, i] = 0.0

@@ -1,4 +1,4 @@
-"""The small dense steps that the compiled refinements share, free of LAPACK's call overhead."""
+"""Small dense linear algebra for the compiled refinements, without LAPACK's call overhead."""
 
 import math
 
@@ -24,7 +24,7 @@ def normal_equations(rows: Array, weights: Array) -> Array:
 
 @jit
 def descent(system: Array) -> Array:
-    """The step that solves `normal_equations`. Unconstrained directions stay where they are."""
+    """The Gauss-Newton step from `normal_equations`, damped to zero in unconstrained directions."""
     size = system.shape[0] - 1
     work, step = system.copy(), np.zeros(size)
     for a in range(size):
@@ -42,8 +42,8 @@ def descent(system: Array) -> Array:
 
 
 @jit
-def inverted(matrix: Array) -> Array:
-    """Of a positive definite one."""
+def invert_spd(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix."""
     result, size = matrix.copy(), len(matrix)
     for a in range(size):
         scale, result[a, a] = 1 / max(result[a, a], 1e-15 * matrix[a, a]), 1.0
@@ -59,7 +59,7 @@ def inverted(matrix: Array) -> Array:
 
 @jit
 def turn(matrix: Array, x: float, y: float, z: float) -> None:
-    """Rotate the columns of the matrix's first three rows by a rotation vector, in place."""
+    """Rotates the columns of the matrix's first three rows by a rotation vector, in place."""
     angle = math.sqrt(x * x + y * y + z * z) + 1e-30
     sine, cosine = math.sin(angle), math.cos(angle)
     x, y, z = x / angle, y / angle, z / angle

@@ -7,20 +7,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gtm_core.errors import InputError
-from gtm_core.estimators.linear_sampling import sampled_fit
+from gtm_core.estimators.linear_ransac import ransac_fit
 from gtm_core.estimators.matches import as_domain, as_numbers, usable_rows
-from gtm_core.estimators.reliability import RIVAL, gain_of, is_determined, stands_out
+from gtm_core.estimators.reliability import (
+    AMBIGUOUS_SCORE_SHARE,
+    beats_chance,
+    is_well_constrained,
+    msac_score,
+)
 from gtm_core.geometry import Array
-from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options, search
+from gtm_core.search.engine import (
+    TIME_LIMIT_S,
+    TOLERANCE,
+    Certificate,
+    Limits,
+    check_options,
+    search,
+)
 from gtm_core.search.methods import Method
 from gtm_core.search.problem import (
     CENTRE,
-    HALF,
+    HALF_WIDTH,
     HIGH,
+    JACOBIAN,
     LOW,
     REMAINDER,
     ROUNDING,
-    SLOPE,
     VALUE,
     EnclosedProblem,
     Enclosure,
@@ -28,7 +40,7 @@ from gtm_core.search.problem import (
     SeparableProblem,
 )
 
-_GUESSED = 0.1  # the share of inliers down to which the first guess is likely to be right
+_MIN_INLIER_SHARE = 0.1  # down to which RANSAC's initial guess is likely to be right
 
 
 @dataclass(frozen=True)
@@ -36,7 +48,7 @@ class LinearFit:
     coefficients: Array  # the minimiser of the truncated loss itself, with no refinement
     inliers: Array
     certificate: Certificate
-    reliable: bool  # the inliers stand out, fix every coefficient, and have no rival
+    reliable: bool  # the inliers beat chance and fix every coefficient, and no other fit is as good
 
 
 def fit_linear(
@@ -46,7 +58,7 @@ def fit_linear(
     threshold: float,
     bounds: ArrayLike,
     method: Method = "certified",
-    time_limit: float | None = TIME_LIMIT,
+    time_limit: float | None = TIME_LIMIT_S,
     tolerance: float = TOLERANCE,
 ) -> LinearFit:
     """Minimise `sum(min(|a @ coefficients - y|, threshold))` within n x 2 `bounds` (low, high)."""
@@ -55,35 +67,35 @@ def fit_linear(
     a = a[:, None] if a.ndim == 1 else a
     if a.shape != (len(y), len(domain)):
         raise InputError(f"a must be {len(y)} x {len(domain)} to suit y and bounds, not {a.shape}")
-    usable = usable_rows(np.column_stack([a, y]), at_least=len(domain))
+    usable = usable_rows(np.column_stack([a, y]), min_count=len(domain))
     a, y = a[usable.rows], y[usable.rows]
     problem, limits = linear_problem(a, y, domain, method), Limits(time_limit, tolerance)
     if method == "direct":
         best, certificate = search(problem, threshold, limits)
     else:
-        guess = sampled_fit(problem.terms, domain, threshold, _GUESSED * len(y))
+        guess = ransac_fit(problem.terms, domain, threshold, _MIN_INLIER_SHARE * len(y))
         cost = float(np.minimum(np.abs(a @ guess - y), threshold).sum())
         best, certificate = search(problem, threshold, limits, cost)
         best = best if certificate.cost < cost else guess
     errors, free = np.abs(a @ best - y), domain[:, 0] < domain[:, 1]
     a, y = a[:, free], y - a[:, ~free] @ best[~free]
-    others = errors > 2 * threshold
+    outliers = errors > 2 * threshold
     reliable = (
-        stands_out(errors, threshold, len(domain))
-        and is_determined(a[:, None], errors, threshold)
-        and not _has_rival(a[others], y[others], domain[free], threshold, errors)
+        beats_chance(errors, threshold, len(domain))
+        and is_well_constrained(a[:, None], errors, threshold)
+        and not _is_ambiguous(a[outliers], y[outliers], domain[free], threshold, errors)
     )
-    return LinearFit(best, usable.spread(errors < threshold), certificate, reliable)
+    return LinearFit(best, usable.expand(errors < threshold), certificate, reliable)
 
 
-def _has_rival(a: Array, y: Array, domain: Array, threshold: float, errors: Array) -> bool:
-    """By samples, since a proof would take several times as long as the fit."""
-    needed = RIVAL * gain_of(errors, threshold)
-    if not len(domain) or len(y) < max(needed, len(domain)):
+def _is_ambiguous(a: Array, y: Array, domain: Array, threshold: float, errors: Array) -> bool:
+    """By RANSAC on the outliers, since a proof would take several times as long as the fit."""
+    min_score = AMBIGUOUS_SCORE_SHARE * msac_score(errors, threshold)
+    if not len(domain) or len(y) < max(min_score, len(domain)):
         return False
-    inliers = RIVAL * np.count_nonzero(errors < threshold)
-    rival = sampled_fit(np.array([*a.T, y]), domain, threshold, inliers)
-    return gain_of(a @ rival - y, threshold) >= needed
+    inliers = AMBIGUOUS_SCORE_SHARE * np.count_nonzero(errors < threshold)
+    second_best = ransac_fit(np.array([*a.T, y]), domain, threshold, inliers)
+    return msac_score(a @ second_best - y, threshold) >= min_score
 
 
 def linear_problem(
@@ -92,26 +104,27 @@ def linear_problem(
     terms = np.array([*a.T, y])
     if method == "direct":
         return SeparableProblem(terms, domain, 1, Norm.L1, _inner, _outer)
-    return EnclosedProblem(terms, domain, 1, Norm.L1, _enclosure(len(domain)), affine=True)
+    return EnclosedProblem(terms, domain, 1, Norm.L1, _enclosure_kernel(len(domain)), affine=True)
 
 
 @functools.cache
-def _enclosure(size: int) -> Enclosure:
+def _enclosure_kernel(size: int) -> Enclosure:
     """A kernel for each number of variables, whose loop over them is then unrolled."""
 
     def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
         for i in range(terms.shape[1]):
-            value, spread, magnitude = -terms[size, i], 0.0, abs(terms[size, i])
+            value, radius, magnitude = -terms[size, i], 0.0, abs(terms[size, i])
             for j in range(size):
-                slope, part = terms[j, i] * box[HALF, j], terms[j, i] * box[CENTRE, j]
-                value, spread, magnitude = value + part, spread + abs(slope), magnitude + abs(part)
-            rounding = ROUNDING * (magnitude + spread)
+                derivative, part = terms[j, i] * box[HALF_WIDTH, j], terms[j, i] * box[CENTRE, j]
+                value, radius = value + part, radius + abs(derivative)
+                magnitude = magnitude + abs(part)
+            rounding = ROUNDING * (magnitude + radius)
             out[0, VALUE, i], out[0, REMAINDER, i] = value, rounding
-            out[0, LOW, i], out[0, HIGH, i] = value - spread - rounding, value + spread + rounding
+            out[0, LOW, i], out[0, HIGH, i] = value - radius - rounding, value + radius + rounding
         for j in range(size):  # with these stores in it too, the loop above would not vectorise
-            half = box[HALF, j]
+            half = box[HALF_WIDTH, j]
             for i in range(terms.shape[1]):
-                out[0, SLOPE + j, i] = terms[j, i] * half
+                out[0, JACOBIAN + j, i] = terms[j, i] * half
 
     return _enclose
 
@@ -126,7 +139,7 @@ def _outer(terms: Array, box: Array, out: Array) -> None:
     for i in range(terms.shape[1]):
         out[0, LOW, i] = out[0, HIGH, i] = 0.0
     for j in range(1, box.shape[1]):
-        centre, half = box[CENTRE, j], box[HALF, j]
+        centre, half = box[CENTRE, j], box[HALF_WIDTH, j]
         for i in range(terms.shape[1]):
             out[0, LOW, i] += terms[j, i] * centre - abs(terms[j, i]) * half
             out[0, HIGH, i] += terms[j, i] * centre + abs(terms[j, i]) * half

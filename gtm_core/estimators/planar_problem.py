@@ -1,4 +1,4 @@
-"""The paper's TL-1: the epipolar residual of a camera that turns about its y axis.
+"""The paper's TL-1: the epipolar residual of a camera that rotates about its y axis.
 
 With yaw `a` and heading `b` of the translation, `r = h(a - b) + g(b)`, where each of `h` and `g`
 is `p sin + q cos`. The certified search branches on yaw and heading, because the loss has a long
@@ -16,31 +16,32 @@ from gtm_core.search.engine import Certificate, Limits, search
 from gtm_core.search.methods import Method
 from gtm_core.search.problem import (
     CENTRE,
-    HALF,
+    HALF_WIDTH,
     HIGH,
+    JACOBIAN,
     LOW,
     REMAINDER,
     ROUNDING,
-    SLOPE,
     VALUE,
     EnclosedProblem,
     Norm,
     SeparableProblem,
 )
 
-# Turning the translation around only flips the residual's sign, so half the headings suffice.
+# Reversing the translation only flips the residual's sign, so half the headings suffice.
 _DOMAIN = np.nextafter([[-np.pi, np.pi], [-np.pi / 2, np.pi / 2]], [-np.inf, np.inf])
 
 
 def planar_terms(source: Iterable[Any], target: Iterable[Any]) -> Array:
-    """The coefficients of `h` and `g`, from 3 x N rays in a level frame whose y axis is down."""
+    """The coefficients of `h` and `g`, from 3 x N rays in a frame whose y axis points down."""
     (x0, y0, z0), (x1, y1, z1) = source, target
     return np.array([y1 * z0, y1 * x0, z1 * y0, -x1 * y0])
 
 
 def planar_residuals(terms: Array, yaw: float, heading: float) -> Array:
-    turn = yaw - heading
-    return np.array([math.sin(turn), math.cos(turn), math.sin(heading), math.cos(heading)]) @ terms
+    angle = yaw - heading
+    weights = np.array([math.sin(angle), math.cos(angle), math.sin(heading), math.cos(heading)])
+    return weights @ terms
 
 
 def planar_problem(terms: Array, method: Method) -> EnclosedProblem | SeparableProblem:
@@ -58,32 +59,36 @@ def search_planar(
 
 
 def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
-    """Enclose the residual through its exact expansion in the offsets `u` of yaw, `v` of heading:
+    """Uses the residual's exact expansion in the offsets `u` of yaw and `v` of heading:
 
         r cos v + (g' - h') sin v + h' sin u
         + h' ((cos v - 1) sin u - (cos u - 1) sin v) + h ((cos u - 1) cos v + sin u sin v)
 
-    The linear part is in `sin u` and `sin v`; the rest uses `|sin x| <= |x|`, `1 - cos x <= x^2/2`.
+    The first line gives the linear model, in `sin u` and `sin v`. The rest is bounded by
+    `|sin x| <= |x|` and by the versine `1 - cos x <= x^2 / 2`.
     """
-    heading, turn = box[CENTRE, 1], box[CENTRE, 0] - box[CENTRE, 1]
-    sin_turn, cos_turn = math.sin(turn), math.cos(turn)
+    heading, angle = box[CENTRE, 1], box[CENTRE, 0] - box[CENTRE, 1]
+    sin_angle, cos_angle = math.sin(angle), math.cos(angle)
     sin_heading, cos_heading = math.sin(heading), math.cos(heading)
-    sin_u, sin_v = min(box[HALF, 0], 1.0), min(box[HALF, 1], 1.0)
-    sag_u, sag_v = min(0.5 * box[HALF, 0] ** 2, 2.0), min(0.5 * box[HALF, 1] ** 2, 2.0)
+    sin_u, sin_v = min(box[HALF_WIDTH, 0], 1.0), min(box[HALF_WIDTH, 1], 1.0)
+    versine_u = min(0.5 * box[HALF_WIDTH, 0] ** 2, 2.0)
+    versine_v = min(0.5 * box[HALF_WIDTH, 1] ** 2, 2.0)
     # |h| + |h'| is at least h's amplitude, so these weights also cover the rounding.
-    on_h = sag_u + sin_u * sin_v + 8 * ROUNDING
-    on_dh = sag_v * sin_u + sag_u * sin_v + 8 * ROUNDING
+    h_weight = versine_u + sin_u * sin_v + 8 * ROUNDING
+    dh_weight = versine_v * sin_u + versine_u * sin_v + 8 * ROUNDING
     for i in range(terms.shape[1]):
-        h = terms[0, i] * sin_turn + terms[1, i] * cos_turn
-        dh = terms[0, i] * cos_turn - terms[1, i] * sin_turn
+        h = terms[0, i] * sin_angle + terms[1, i] * cos_angle
+        dh = terms[0, i] * cos_angle - terms[1, i] * sin_angle
         value = h + terms[2, i] * sin_heading + terms[3, i] * cos_heading
-        along = terms[2, i] * cos_heading - terms[3, i] * sin_heading - dh
-        remainder = abs(value) * (sag_v + 8 * ROUNDING) + abs(h) * on_h + abs(dh) * on_dh
-        remainder += abs(along) * (8 * ROUNDING)
-        spread = abs(dh) * sin_u + abs(along) * sin_v + remainder
-        out[0, VALUE, i], out[0, LOW, i], out[0, HIGH, i] = value, value - spread, value + spread
+        d_heading = terms[2, i] * cos_heading - terms[3, i] * sin_heading - dh
+        remainder = (
+            abs(value) * (versine_v + 8 * ROUNDING) + abs(h) * h_weight + abs(dh) * dh_weight
+        )
+        remainder += abs(d_heading) * (8 * ROUNDING)
+        radius = abs(dh) * sin_u + abs(d_heading) * sin_v + remainder
+        out[0, VALUE, i], out[0, LOW, i], out[0, HIGH, i] = value, value - radius, value + radius
         out[0, REMAINDER, i] = remainder
-        out[0, SLOPE, i], out[0, SLOPE + 1, i] = dh * sin_u, along * sin_v
+        out[0, JACOBIAN, i], out[0, JACOBIAN + 1, i] = dh * sin_u, d_heading * sin_v
 
 
 def _inner(terms: Array, box: Array, out: Array) -> None:
@@ -95,10 +100,10 @@ def _inner(terms: Array, box: Array, out: Array) -> None:
 def _outer(terms: Array, box: Array, out: Array) -> None:
     """The exact range of `g`: its values at the ends, or its amplitude where it peaks between."""
     sine, cosine = math.sin(box[CENTRE, 1]), math.cos(box[CENTRE, 1])
-    sin_half, cos_half = math.sin(box[HALF, 1]), math.cos(box[HALF, 1])
+    sin_half, cos_half = math.sin(box[HALF_WIDTH, 1]), math.cos(box[HALF_WIDTH, 1])
     for i in range(terms.shape[1]):
         g = terms[2, i] * sine + terms[3, i] * cosine
-        swing = abs(terms[2, i] * cosine - terms[3, i] * sine) * sin_half
+        variation = abs(terms[2, i] * cosine - terms[3, i] * sine) * sin_half
         amplitude = math.sqrt(terms[2, i] ** 2 + terms[3, i] ** 2)
-        out[0, LOW, i] = -amplitude if -g > amplitude * cos_half else g * cos_half - swing
-        out[0, HIGH, i] = amplitude if g > amplitude * cos_half else g * cos_half + swing
+        out[0, LOW, i] = -amplitude if -g > amplitude * cos_half else g * cos_half - variation
+        out[0, HIGH, i] = amplitude if g > amplitude * cos_half else g * cos_half + variation

@@ -8,21 +8,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gtm_core.errors import InputError
-from gtm_core.estimators.alignment import graduated_pose, squared_errors
+from gtm_core.estimators.alignment import gnc_pose, squared_errors
 from gtm_core.estimators.candidate import Candidate
-from gtm_core.estimators.length_agreement import agreeing_core, agreeing_matches
+from gtm_core.estimators.length_agreement import agreeing_matches, consistent_core
 from gtm_core.estimators.level import MARGIN, level_candidates
 from gtm_core.estimators.matches import usable_matches
-from gtm_core.estimators.reliability import is_determined
+from gtm_core.estimators.reliability import is_well_constrained
 from gtm_core.estimators.rigid_problem import Residual, rigid_problem, rigid_residuals, rigid_terms
 from gtm_core.geometry import Array, apply
-from gtm_core.search.engine import TIME_LIMIT, TOLERANCE, Certificate, Limits, check_options, search
+from gtm_core.search.engine import (
+    TIME_LIMIT_S,
+    TOLERANCE,
+    Certificate,
+    Limits,
+    check_options,
+    search,
+)
 from gtm_core.search.methods import Method
 
-_SEARCHED = 300
-_BEST = 1000  # of the matches that fit a translation, which go on to fix the rotation
-_OPTIMA = 5
-_LATER_NODES = 20_000  # the later optima are only second opinions
+_SEARCHED_MATCHES = 300  # after pruning
+_MAX_ROTATION_MATCHES = 1000  # of a translation's inliers, which go on to fix the rotation
+_MAX_OPTIMA = 5
+_MAX_LATER_NODES = 20_000  # the optima after the first need no proof
+_MIN_SCORE_RATIO = 1.5  # of a reliable pose to the second best
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,7 @@ class RigidTransform:
     inliers: Array
     certificate: Certificate
     reliable: bool  # the inliers fix the pose all over the scene, and beat chance and other poses
-    searched: Array  # the mask of the matches that the certificate speaks of
+    searched: Array  # the mask of the matches that the certificate covers
 
 
 def estimate_rigid_transform(
@@ -45,7 +53,7 @@ def estimate_rigid_transform(
     residual: Residual = "normalised",
     prune: bool = True,
     method: Method = "certified",
-    time_limit: float | None = TIME_LIMIT,
+    time_limit: float | None = TIME_LIMIT_S,
     tolerance: float = TOLERANCE,
     level: bool = False,
 ) -> RigidTransform:
@@ -60,9 +68,9 @@ def estimate_rigid_transform(
         raise InputError(f"residual must be 'normalised' or 'printed', not {residual!r}")
     if level and residual == "printed":
         raise InputError("residual='printed' is for the translation search; leave it out, or level")
-    first, second, usable = usable_matches(source, target, width=3, at_least=3)
+    first, second, usable = usable_matches(source, target, width=3, min_count=3)
     limits = Limits(time_limit, tolerance)
-    best, *rivals = (
+    best, *others = (
         level_candidates(first, second, threshold, method, limits)
         if level
         else rigid_candidates(first, second, threshold, method, limits, residual, prune)
@@ -70,10 +78,11 @@ def estimate_rigid_transform(
     return RigidTransform(
         best.pose[:3, :3],
         best.pose[:3, 3],
-        usable.spread(best.inliers),
+        usable.expand(best.inliers),
         best.certificate,
-        _reliable(best, rivals, first, second, threshold) and (not level or best.margin >= MARGIN),
-        usable.mark(best.searched),
+        _is_reliable(best, others, first, second, threshold)
+        and (not level or best.margin >= MARGIN),
+        usable.mask_of(best.searched),
     )
 
 
@@ -88,11 +97,11 @@ def rigid_candidates(
 ) -> list[Candidate]:
     """Distinct poses, best first. Translation alone is a weak test, so each is judged in 6-DoF."""
     pool = np.arange(len(source))
-    if prune and len(source) > _SEARCHED:
-        agreeing = agreeing_matches(source, target, threshold, _SEARCHED)
-        pool = agreeing if len(agreeing) >= 3 else pool[:_SEARCHED]
+    if prune and len(source) > _SEARCHED_MATCHES:
+        consistent = agreeing_matches(source, target, threshold, _SEARCHED_MATCHES)
+        pool = consistent if len(consistent) >= 3 else pool[:_SEARCHED_MATCHES]
     candidates: list[Candidate] = []
-    found = _optima(source, target, pool, threshold, method, limits, residual)
+    found = _successive_optima(source, target, pool, threshold, method, limits, residual)
     for candidate in sorted(found, key=lambda each: -each.gain):
         shared = (np.count_nonzero(candidate.inliers & each.inliers) for each in candidates)
         if all(2 * count < np.count_nonzero(candidate.inliers) for count in shared):
@@ -100,7 +109,7 @@ def rigid_candidates(
     return candidates
 
 
-def _optima(
+def _successive_optima(
     source: Array,
     target: Array,
     pool: Array,
@@ -109,49 +118,49 @@ def _optima(
     limits: Limits,
     residual: Residual,
 ) -> Iterator[Candidate]:
-    """Search, set aside the matches that the optimum explains, and search again."""
-    # Ranges from a point amid the matches pin the translation down best, and lose no precision.
-    middles = [
+    """Searches repeatedly, each time without the inliers of the optima so far."""
+    # Ranges from the matches' centre constrain the translation best, and lose no precision.
+    centres = [
         np.median(each[pool], axis=0) * (residual == "normalised") for each in (source, target)
     ]
-    terms = rigid_terms(source - middles[0], target - middles[1], threshold, residual)
+    terms = rigid_terms(source - centres[0], target - centres[1], threshold, residual)
     truncation = threshold if residual == "normalised" else threshold**2
-    for _ in range(_OPTIMA):
-        shift, certificate = search(rigid_problem(terms[:, pool], method), truncation, limits)
-        errors = np.abs(rigid_residuals(terms[:, pool], shift))
-        fitting = pool[
-            np.argsort(errors)[: np.clip(np.count_nonzero(errors < truncation), 3, _BEST)]
-        ]
-        core = fitting[agreeing_core(source[fitting], target[fitting], threshold)]
-        core = core if len(core) >= 3 else fitting
-        pose = graduated_pose(source[core], target[core], threshold)
+    for _ in range(_MAX_OPTIMA):
+        translation, certificate = search(rigid_problem(terms[:, pool], method), truncation, limits)
+        errors = np.abs(rigid_residuals(terms[:, pool], translation))
+        count = np.clip(np.count_nonzero(errors < truncation), 3, _MAX_ROTATION_MATCHES)
+        inliers = pool[np.argsort(errors)[:count]]
+        core = inliers[consistent_core(source[inliers], target[inliers], threshold)]
+        core = core if len(core) >= 3 else inliers
+        pose = gnc_pose(source[core], target[core], threshold)
         candidate = Candidate.grown(pose, (source, target), threshold, certificate, pool)
         yield candidate
 
         pool = np.setdiff1d(pool[candidate.distances[pool] >= 2], core)
-        limits = replace(limits.after(certificate), nodes=min(limits.nodes, _LATER_NODES))
+        limits = replace(limits.after(certificate), nodes=min(limits.nodes, _MAX_LATER_NODES))
         if len(pool) < 5 or limits.seconds == 0:
             return
 
 
-def _reliable(
-    best: Candidate, rivals: list[Candidate], source: Array, target: Array, threshold: float
+def _is_reliable(
+    best: Candidate, others: list[Candidate], source: Array, target: Array, threshold: float
 ) -> bool:
     cells = np.unique(np.floor(apply(best.pose, source[best.inliers]) / threshold), axis=0)
     if len(cells) < 6 or np.sqrt(np.linalg.eigvalsh(np.cov(cells.T))[1]) < 1:
         return False
-    swapped = np.roll(target, len(target) // 3, axis=0)
-    chance = np.count_nonzero(squared_errors(best.pose, source, swapped) < threshold**2) + 0.5
-    rival = max((each.gain for each in rivals), default=0.0)
+    mismatched = np.roll(target, len(target) // 3, axis=0)
+    chance = np.count_nonzero(squared_errors(best.pose, source, mismatched) < threshold**2) + 0.5
+    second_score = max((each.gain for each in others), default=0.0)
+    errors = best.distances * threshold
     return bool(
         np.count_nonzero(best.inliers) > chance + 7 * math.sqrt(chance)
-        and best.gain > 1.5 * rival
-        and is_determined(_slopes(source, best.inliers), best.distances * threshold, threshold)
+        and best.gain > _MIN_SCORE_RATIO * second_score
+        and is_well_constrained(_jacobian(source, best.inliers), errors, threshold)
     )
 
 
-def _slopes(points: Array, inliers: Array) -> Array:
-    """How each point moves with a shift and a small turn."""
-    levers = points - points[inliers].mean(axis=0)
-    turns = np.cross(levers[:, None], np.eye(3))
-    return np.concatenate([np.broadcast_to(np.eye(3), turns.shape), turns], axis=2)
+def _jacobian(points: Array, inliers: Array) -> Array:
+    """Of each point, by a translation and a small rotation about the inliers' centroid."""
+    offsets = points - points[inliers].mean(axis=0)
+    by_rotation = np.cross(offsets[:, None], np.eye(3))
+    return np.concatenate([np.broadcast_to(np.eye(3), by_rotation.shape), by_rotation], axis=2)

@@ -1,4 +1,4 @@
-"""Takes the place of a number in a user's function, and breaks that into basic operations."""
+"""Operator overloading that decomposes a user's function into basic operations."""
 
 from collections.abc import Callable
 from typing import Any

@@ -9,9 +9,9 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array
 from gtm_core.interval import operations
 from gtm_core.interval.expression import Expression
-from gtm_core.interval.operations import HIGH, LOW, RADIUS, REST, SLOPES, VALUE, VOID
+from gtm_core.interval.operations import GRADIENT, HIGH, LOW, RADIUS, REMAINDER, UNDEFINED, VALUE
 
-SAID_VOID = 0.5  # for two ends that are NaN, which proves nothing
+CLAIMED_UNDEFINED = 0.5  # in the UNDEFINED row: a user gave two NaN ends, which proves nothing
 
 
 class Interval(Expression):
@@ -32,10 +32,10 @@ class Interval(Expression):
         first, last = enclosure(self.low), enclosure(self.high)
         self._rows = first.copy()
         self._rows[HIGH] = last[HIGH]
-        self._rows[VOID] = SAID_VOID * first[VOID] * last[VOID]
+        self._rows[UNDEFINED] = CLAIMED_UNDEFINED * first[UNDEFINED] * last[UNDEFINED]
         self._rows[VALUE] = middle = 0.5 * (first[VALUE] + last[VALUE])
-        reach = np.maximum(last[HIGH] - middle, middle - first[LOW])
-        self._rows[REST] = self._rows[RADIUS] = np.nextafter(reach, np.inf)
+        radius = np.maximum(last[HIGH] - middle, middle - first[LOW])
+        self._rows[REMAINDER] = self._rows[RADIUS] = np.nextafter(radius, np.inf)
 
     def __repr__(self) -> str:
         return f"Interval({self.low}, {self.high})"
@@ -44,19 +44,19 @@ class Interval(Expression):
         tables = [enclosure(each) for each in operands]
         shape = np.broadcast_shapes(*(each.shape[1:] for each in tables))
         rows = max(map(len, tables))
-        tables = [widened(each, rows, shape).reshape(rows, -1) for each in tables]
+        tables = [broadcast_enclosure(each, rows, shape).reshape(rows, -1) for each in tables]
         out = np.empty_like(tables[0])
         work = np.empty((operations.WORK_ROWS, out.shape[1]))
         operations.enclose(operation, tables[0], tables[-1], out, work, out.shape[1])
-        return _holding(out.reshape(rows, *shape))
+        return _from_rows(out.reshape(rows, *shape))
 
 
-def variables(centres: Array, halves: Array) -> list[Interval]:
+def variables(centres: Array, half_widths: Array) -> list[Interval]:
     """The ranges of the search's variables in a box."""
-    tables = np.empty((len(centres), SLOPES + len(centres), 1))
+    tables = np.empty((len(centres), GRADIENT + len(centres), 1))
     for index, table in enumerate(tables):
-        operations.load_variable(index, centres[index], halves[index], table)
-    return [_holding(table[:, 0]) for table in tables]
+        operations.load_variable(index, centres[index], half_widths[index], table)
+    return [_from_rows(table[:, 0]) for table in tables]
 
 
 def enclosure(x: Any) -> Array:
@@ -64,19 +64,20 @@ def enclosure(x: Any) -> Array:
     if isinstance(x, Interval):
         return x._rows
     numbers = np.array(x, float)
-    rows = np.empty((SLOPES, numbers.size))
+    rows = np.empty((GRADIENT, numbers.size))
     operations.load(numbers.ravel(), rows, numbers.size)
-    return rows.reshape(SLOPES, *numbers.shape)
+    return rows.reshape(GRADIENT, *numbers.shape)
 
 
-def widened(table: Array, rows: int, shape: tuple[int, ...]) -> Array:
+def broadcast_enclosure(table: Array, rows: int, shape: tuple[int, ...]) -> Array:
+    """The table broadcast to `shape`, and padded with zeros to `rows`."""
     result = np.zeros((rows, *shape))
     padding = (1,) * (result.ndim - table.ndim)
     result[: len(table)] = table.reshape(len(table), *padding, *table.shape[1:])
     return result
 
 
-def _holding(rows: Array) -> Interval:
+def _from_rows(rows: Array) -> Interval:
     x = Interval.__new__(Interval)
     x._rows, x.low, x.high = rows, rows[LOW].copy(), rows[HIGH].copy()
     return x

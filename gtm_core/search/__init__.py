@@ -1,1 +1,1 @@
-"""One search engine for every problem."""
+"""Branch-and-bound on the truncated loss, shared by all estimators."""

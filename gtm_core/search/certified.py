@@ -1,7 +1,7 @@
-"""Branch-and-bound over all variables, with a lower bound that holds.
+"""Branch-and-bound over all variables, with a rigorous lower bound.
 
-Boxes leave the heap best first. Each starts a short depth-first dive, in which terms that are
-saturated over a box are dropped for all the boxes inside it.
+Nodes leave the heap best first, and each starts a short depth-first dive. A term that exceeds the
+threshold all over a box is inactive, and is dropped for all boxes inside that one.
 """
 
 from typing import Any
@@ -10,16 +10,27 @@ import numpy as np
 
 from gtm_core.geometry import Array
 from gtm_core.runtime.jit import jit
-from gtm_core.search.bound import GRADIENT, SCRATCH_ROWS, SLACK, bound, fold
-from gtm_core.search.boxes import COST, NODES, QUEUED, SETTLED, copy, measure, pop, push
-from gtm_core.search.problem import CENTRE, HALF, HIGH, LOW, ROUNDING, SLOPE
-from gtm_core.search.sweep import COUNTERS, count_slices, narrow, slack_share
+from gtm_core.search.bound import GRADIENT, SCRATCH_ROWS, SLACK, lower_bounds, reduce_to_norm
+from gtm_core.search.boxes import (
+    HEAP_SIZE,
+    NODES,
+    PRUNED_BOUND,
+    UPPER_BOUND,
+    copy,
+    pop,
+    push,
+    to_centre_form,
+)
+from gtm_core.search.problem import CENTRE, HALF_WIDTH, HIGH, JACOBIAN, LOW, ROUNDING
+from gtm_core.search.stabbing import HISTOGRAM_SIZE, contract, count_inliers_per_bin, slack_weight
 
-DEPTH = 128
-_KEEP = 0.45  # copying the live terms pays once no more than this share is left
-_REACH = 0.3  # a dive gives up this share of its first box's promise before it queues boxes
-_DIVE, _DIVE_GROWTH = 20, 0.005  # a dive's work in whole boxes: at first, and per box so far
-_NODE_WORK = 64  # the fixed cost of a box, in terms
+_MAX_DEPTH = 128
+_MAX_ACTIVE_SHARE = 0.45  # copying the active terms pays once no more than this share is left
+# A dive queues the nodes whose bound has risen by this share of the way to the largest loss.
+_DIVE_BOUND_SHARE = 0.3
+_DIVE_NODES = 20  # a dive's work at first, in nodes that have all terms
+_DIVE_GROWTH = 0.005  # its increase for each node evaluated so far
+_NODE_OVERHEAD_TERMS = 64  # the fixed cost of a node
 
 
 @jit
@@ -28,154 +39,162 @@ def advance(
     table: Array,
     affine: bool | None,
     terms: Array,
-    span: Array,
+    scales: Array,
     components: int,
     norm: int,
     threshold: float,
     tolerance: float,
     heap: Array,
-    tally: Array,
+    state: Array,
     best: Array,
     work: int,
 ) -> None:
-    """Search on until about `work` terms were bounded, or the heap is empty or nearly full.
+    """Continues until about `work` terms were bounded, or the heap is empty or nearly full.
 
-    With None for `affine`, numba leaves the sweep out, which is slow to compile.
+    With None for `affine`, numba leaves out the interval stabbing, which is slow to compile.
     """
     rows, total = terms.shape
-    size = span.shape[0]
-    worst, saturated = total * threshold, threshold * (1 - ROUNDING)
+    size = scales.shape[0]
+    max_loss, outlier_loss = total * threshold, threshold * (1 - ROUNDING)
     width = (total + 7) // 8 * 8  # so that every row is aligned
-    out = np.empty((components, SLOPE + size, width))
+    out = np.empty((components, JACOBIAN + size, width))
     scratch = np.empty((SCRATCH_ROWS, width))
-    ends, counts = np.empty((2, width), np.uint32), np.empty(COUNTERS, np.int32)
-    arena = np.empty(int(rows * total * _KEEP / (1 - _KEEP)) + 1)
-    chosen = np.empty(total, np.uint32)
-    box, axes = np.empty((2, size)), np.empty((2, size))
-    stack = np.empty((DEPTH, 1 + 2 * size))
-    extents = np.empty((DEPTH, 2), np.int64)  # each box's terms: start in the arena, and count
+    ends, counts = np.empty((2, width), np.uint32), np.empty(HISTOGRAM_SIZE, np.int32)
+    arena = np.empty(int(rows * total * _MAX_ACTIVE_SHARE / (1 - _MAX_ACTIVE_SHARE)) + 1)
+    indices = np.empty(total, np.uint32)
+    box, per_variable = np.empty((2, size)), np.empty((2, size))
+    stack = np.empty((_MAX_DEPTH, 1 + 2 * size))
+    extents = np.empty((_MAX_DEPTH, 2), np.int64)  # of each node's terms in the arena: start, count
 
-    while tally[QUEUED] > 0 and work > 0 and tally[QUEUED] + 2 * DEPTH < len(heap):
-        if heap[0, 0] >= tally[COST] - tolerance:
-            tally[SETTLED], tally[QUEUED] = min(tally[SETTLED], heap[0, 0]), 0
+    while state[HEAP_SIZE] > 0 and work > 0 and state[HEAP_SIZE] + 2 * _MAX_DEPTH < len(heap):
+        if heap[0, 0] >= state[UPPER_BOUND] - tolerance:
+            state[PRUNED_BOUND], state[HEAP_SIZE] = min(state[PRUNED_BOUND], heap[0, 0]), 0
             return
-        pop(heap, tally, stack[0])
+        pop(heap, state, stack[0])
         extents[0, 0], extents[0, 1] = 0, total
-        ceiling = stack[0, 0] + _REACH * (worst - stack[0, 0])
-        # A long dive refines boxes that a better point would rule out. Later, few are found.
-        last = max(work - (_DIVE + _DIVE_GROWTH * tally[NODES]) * (total + _NODE_WORK), 0)
+        dive_limit = stack[0, 0] + _DIVE_BOUND_SHARE * (max_loss - stack[0, 0])
+        # Dives start short, since an improved incumbent would prune much of a long one.
+        dive_nodes = _DIVE_NODES + _DIVE_GROWTH * state[NODES]
+        work_at_dive_end = max(work - dive_nodes * (total + _NODE_OVERHEAD_TERMS), 0)
         top, first = 0, True
         while top >= 0:
-            row = stack[top]
-            if row[0] >= tally[COST] - tolerance:
-                tally[SETTLED] = min(tally[SETTLED], row[0])
+            node = stack[top]
+            if node[0] >= state[UPPER_BOUND] - tolerance:
+                state[PRUNED_BOUND] = min(state[PRUNED_BOUND], node[0])
                 top -= 1
                 continue
-            if work <= last or top + 1 == DEPTH or tally[QUEUED] + 2 * DEPTH >= len(heap):
-                push(heap, tally, row)
+            heap_full = state[HEAP_SIZE] + 2 * _MAX_DEPTH >= len(heap)
+            if work <= work_at_dive_end or top + 1 == _MAX_DEPTH or heap_full:
+                push(heap, state, node)
                 top -= 1
                 continue
 
             start, count = extents[top, 0], extents[top, 1]
-            live = terms
+            active_terms = terms
             if count < total:
-                live = arena[start : start + rows * count].reshape(rows, count)
-            dropped = (total - count) * saturated
-            measure(row, box)
-            enclose(live, box, out, table)
+                active_terms = arena[start : start + rows * count].reshape(rows, count)
+            inactive_loss = (total - count) * outlier_loss
+            to_centre_form(node, box)
+            enclose(active_terms, box, out, table)
             if components > 1:
-                fold(out, count, norm, scratch)
-            enough = tally[COST] - tolerance - dropped
-            tally[NODES] += 1
-            work -= count + _NODE_WORK
+                reduce_to_norm(out, count, norm, scratch)
+            cutoff = state[UPPER_BOUND] - tolerance - inactive_loss
+            state[NODES] += 1
+            work -= count + _NODE_OVERHEAD_TERMS
             if affine is not None:
-                count_slices(out, count, threshold, ends, counts)
-                most, cut = narrow(row, box, counts, count - enough / saturated)
-                if cut >= 0:
-                    tally[SETTLED] = min(tally[SETTLED], max(row[0], (total - cut) * saturated))
-                if cut == most:
+                count_inliers_per_bin(out, count, threshold, ends, counts)
+                max_count, max_trimmed = contract(node, box, counts, count - cutoff / outlier_loss)
+                if max_trimmed >= 0:
+                    trimmed_bound = max(node[0], (total - max_trimmed) * outlier_loss)
+                    state[PRUNED_BOUND] = min(state[PRUNED_BOUND], trimmed_bound)
+                if max_trimmed == max_count:
                     top -= 1
                     continue
-                row[0] = max(row[0], (total - most) * saturated)
-            interval, linear, at_centre, curvature, alive = bound(
-                out, count, threshold, enough, scratch, axes
+                node[0] = max(node[0], (total - max_count) * outlier_loss)
+            interval, linear, at_centre, remainder, active = lower_bounds(
+                out, count, threshold, cutoff, scratch, per_variable
             )
-            row[0] = max(row[0], dropped + max(interval, linear))
-            if interval >= enough:
-                tally[SETTLED] = min(tally[SETTLED], row[0])
+            node[0] = max(node[0], inactive_loss + max(interval, linear))
+            if interval >= cutoff:
+                state[PRUNED_BOUND] = min(state[PRUNED_BOUND], node[0])
                 top -= 1
                 continue
 
             if affine is not None:
-                axes[SLACK, 0] *= slack_share(row, box, out, count, threshold)
-            axis = _widest(box, span, axes, curvature)
-            tilt = axes[GRADIENT, axis]
-            queued = not first and row[0] > ceiling and _far(ceiling, tally[COST], worst)
-            first = False
-            if not queued and row[0] < tally[COST] - tolerance and alive <= _KEEP * count:
+                per_variable[SLACK, 0] *= slack_weight(node, box, out, count, threshold)
+            axis = _branching_variable(box, scales, per_variable, remainder)
+            gradient = per_variable[GRADIENT, axis]
+            far = _is_far_from_pruning(dive_limit, state[UPPER_BOUND], max_loss)
+            deferred, first = not first and node[0] > dive_limit and far, False
+            descending = not deferred and node[0] < state[UPPER_BOUND] - tolerance
+            if descending and active <= _MAX_ACTIVE_SHARE * count:
                 start += rows * count if count < total else 0
-                _keep_live(live, out, threshold, chosen, arena[start:])
-                extents[top, 0], extents[top, 1] = start, alive
+                _copy_active_terms(active_terms, out, threshold, indices, arena[start:])
+                extents[top, 0], extents[top, 1] = start, active
 
-            # The centre's exact loss costs a bound, so small gains wait for smaller boxes.
-            worthwhile = 0.1 * max(tolerance, dropped + at_centre - row[0])
-            if dropped + at_centre + worthwhile < tally[COST]:
+            # The exact loss costs as much as a bound, so small improvements wait for smaller boxes.
+            min_improvement = 0.1 * max(tolerance, inactive_loss + at_centre - node[0])
+            if inactive_loss + at_centre + min_improvement < state[UPPER_BOUND]:
                 for j in range(size):
-                    box[HALF, j] = 0.0
-                enclose(live, box, out, table)
+                    box[HALF_WIDTH, j] = 0.0
+                enclose(active_terms, box, out, table)
                 if components > 1:
-                    fold(out, count, norm, scratch)
-                cost = dropped + bound(out, count, threshold, -1.0, scratch, axes)[2]
-                if cost < tally[COST]:
-                    tally[COST] = cost
+                    reduce_to_norm(out, count, norm, scratch)
+                exact = lower_bounds(out, count, threshold, -1.0, scratch, per_variable)[2]
+                cost = inactive_loss + exact
+                if cost < state[UPPER_BOUND]:
+                    state[UPPER_BOUND] = cost
                     copy(box[CENTRE], best)
 
             low, high = 1 + axis, 1 + size + axis
-            middle = 0.5 * (row[low] + row[high])
-            if row[0] >= tally[COST] - tolerance or not row[low] < middle < row[high]:
-                tally[SETTLED] = min(tally[SETTLED], row[0])
+            middle = 0.5 * (node[low] + node[high])
+            if node[0] >= state[UPPER_BOUND] - tolerance or not node[low] < middle < node[high]:
+                state[PRUNED_BOUND] = min(state[PRUNED_BOUND], node[0])
                 top -= 1
-            elif queued:
-                push(heap, tally, row)
+            elif deferred:
+                push(heap, state, node)
                 top -= 1
             else:
                 # The downhill half goes on top. The linear bound is higher on the other one.
-                copy(row, stack[top + 1])
+                copy(node, stack[top + 1])
                 copy(extents[top], extents[top + 1])
-                stack[top + 1, high if tilt > 0 else low] = middle
-                row[low if tilt > 0 else high] = middle
-                if middle == box[CENTRE, axis]:  # or the row was narrowed
-                    row[0] = max(row[0], dropped + linear + abs(tilt))
+                stack[top + 1, high if gradient > 0 else low] = middle
+                node[low if gradient > 0 else high] = middle
+                if middle == box[CENTRE, axis]:  # unless the node was contracted
+                    node[0] = max(node[0], inactive_loss + linear + abs(gradient))
                 top += 1
 
 
 @jit
-def _far(ceiling: float, cost: float, worst: float) -> bool:
-    """Whether boxes at the ceiling are still far from being pruned."""
-    return worst - ceiling > 1.5 * (worst - cost)
+def _is_far_from_pruning(lower_bound: float, cost: float, max_loss: float) -> bool:
+    """Whether nodes with this lower bound are still far from being pruned."""
+    return max_loss - lower_bound > 1.5 * (max_loss - cost)
 
 
 @jit
-def _widest(box: Array, span: Array, axes: Array, curvature: float) -> int:
-    """The variable with the most slack, or the least divided one while the remainders dominate."""
+def _branching_variable(box: Array, scales: Array, per_variable: Array, remainder: float) -> int:
+    """The variable with the most slack, or the relatively widest while the remainders dominate."""
     steepest = widest = 0
-    for j in range(1, span.shape[0]):
-        if axes[SLACK, j] > axes[SLACK, steepest]:
+    for j in range(1, scales.shape[0]):
+        if per_variable[SLACK, j] > per_variable[SLACK, steepest]:
             steepest = j
-        if box[HALF, j] / span[j] > box[HALF, widest] / span[widest]:
+        if box[HALF_WIDTH, j] / scales[j] > box[HALF_WIDTH, widest] / scales[widest]:
             widest = j
-    return steepest if axes[SLACK, steepest] > 0.5 * curvature else widest
+    return steepest if per_variable[SLACK, steepest] > 0.5 * remainder else widest
 
 
 @jit
-def _keep_live(terms: Array, out: Array, threshold: float, chosen: Array, target: Array) -> None:
+def _copy_active_terms(
+    terms: Array, out: Array, threshold: float, indices: Array, target: Array
+) -> None:
+    """Packs the columns of the active terms into `target`."""
     lows, highs = out[0, LOW], out[0, HIGH]
-    alive = np.uint64(0)
+    active = np.uint64(0)
     for i in range(terms.shape[1]):
-        chosen[alive] = i
-        alive += np.uint64(max(lows[i], -highs[i]) < threshold)
-    count = np.int64(alive)
+        indices[active] = i
+        active += np.uint64(max(lows[i], -highs[i]) < threshold)
+    count = np.int64(active)
     for c in range(terms.shape[0]):
         source, kept = terms[c], target[c * count :]
         for i in range(count):
-            kept[i] = source[chosen[i]]
+            kept[i] = source[indices[i]]

@@ -1,4 +1,4 @@
-"""Runs a search in slices, so that limits and Ctrl-C are noticed, and writes its certificate."""
+"""Runs a search in batches, so that limits and Ctrl-C are noticed, and builds its certificate."""
 
 import math
 import time
@@ -13,20 +13,21 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array
 from gtm_core.runtime.parallel import in_background
 from gtm_core.search import certified, direct
-from gtm_core.search.boxes import COST, NODES, QUEUED, SETTLED
+from gtm_core.search.boxes import HEAP_SIZE, NODES, PRUNED_BOUND, UPPER_BOUND
 from gtm_core.search.methods import METHODS
-from gtm_core.search.problem import EnclosedProblem, SeparableProblem, compiled
+from gtm_core.search.problem import EnclosedProblem, SeparableProblem, compile_kernel
 
-TIME_LIMIT = 60.0
-TOLERANCE = 0.01
-_SLICE = 600_000  # terms, a millisecond or two
+TIME_LIMIT_S = 60.0
+TOLERANCE = 0.01  # thresholds
+_BATCH_TERMS = 600_000  # a millisecond or two
+_SMALL_HEAP_NODES = 2000  # smaller heaps are merged and split again after every batch
 
 Advance = Callable[[Array, Array, Array, int], None]
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """What the search found out about the truncated loss, over its domain and its matches.
+    """The search's bounds on the minimum of the truncated loss, over its domain and matches.
 
     `certified` means that no point of the domain costs less than `lower_bound`, and that `cost` is
     within the tolerance of it. With `method="direct"` the lower bound is only an estimate.
@@ -45,12 +46,12 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Limits:
-    """When to stop. Only `seconds` can make a result differ from run to run."""
+    """Termination criteria. Only `seconds` can make a result differ from run to run."""
 
-    seconds: float | None = TIME_LIMIT
+    seconds: float | None = TIME_LIMIT_S
     tolerance: float = TOLERANCE  # the gap that counts as closed, in thresholds
-    nodes: float = math.inf  # checked between slices
-    memory: int = 128 << 20  # bytes of queued boxes
+    nodes: float = math.inf  # checked between batches
+    memory: int = 128 << 20  # bytes of queued nodes
 
     def __post_init__(self) -> None:
         if self.seconds is not None and not self.seconds >= 0:
@@ -59,7 +60,7 @@ class Limits:
             raise InputError(f"tolerance must be positive, not {self.tolerance!r}")
 
     def after(self, done: Certificate) -> "Limits":
-        """For a further search, which gets what is left."""
+        """The time and nodes that remain for a further search."""
         left = None if self.seconds is None else max(self.seconds - done.seconds, 0.0)
         return replace(self, seconds=left, nodes=self.nodes - done.nodes)
 
@@ -72,25 +73,25 @@ def check_options(threshold: float, method: str) -> None:
 
 
 class _Frontier:
-    """Boxes still to be searched, with the best point known to whoever searches them."""
+    """One thread's open nodes and incumbent."""
 
-    def __init__(self, rows: Array, best: Array, tally: Array) -> None:
-        self.best, self.tally = best.copy(), tally.copy()
-        self.hold(rows)
+    def __init__(self, nodes: Array, best: Array, state: Array) -> None:
+        self.best, self.state = best.copy(), state.copy()
+        self.set_nodes(nodes)
 
-    def hold(self, rows: Array) -> None:
-        """Take these rows, which must be in order of bound, as the heap."""
-        self.heap = np.empty((1024 + 2 * len(rows), rows.shape[1]))
-        self.heap[: len(rows)], self.tally[QUEUED] = rows, len(rows)
+    def set_nodes(self, nodes: Array) -> None:
+        """Replaces the heap with these nodes, which must be sorted by lower bound."""
+        self.heap = np.empty((1024 + 2 * len(nodes), nodes.shape[1]))
+        self.heap[: len(nodes)], self.state[HEAP_SIZE] = nodes, len(nodes)
 
     @property
-    def rows(self) -> Array:
-        return self.heap[: int(self.tally[QUEUED])]
+    def nodes(self) -> Array:
+        return self.heap[: int(self.state[HEAP_SIZE])]
 
     def advance(self, advance: Advance, work: int) -> None:
-        if 2 * len(self.rows) > len(self.heap):
+        if 2 * len(self.nodes) > len(self.heap):
             self.heap = np.concatenate([self.heap, np.empty_like(self.heap)])
-        advance(self.heap, self.tally, self.best, work)
+        advance(self.heap, self.state, self.best, work)
 
 
 def search(
@@ -98,80 +99,82 @@ def search(
     threshold: float,
     limits: Limits,
     ceiling: float = math.inf,
-    parts: list[Array] | None = None,
+    boxes: list[Array] | None = None,
 ) -> tuple[Array, Certificate]:
-    """The minimiser of the truncated loss, by the method that the problem's form stands for.
+    """The minimiser of the truncated loss, by the method that suits the problem's type.
 
     Only points that cost less than `ceiling` are sought. If none is found, the cost is the ceiling
-    and the point means nothing. `parts` are boxes to search in place of the whole domain.
+    and the point means nothing. `boxes`, if given, are searched in place of the whole domain.
     """
     threshold = float(threshold)
-    tolerance, proving = limits.tolerance * threshold, isinstance(problem, EnclosedProblem)
-    advance, tally = _prepare(problem, threshold, tolerance), np.zeros(4)
-    tally[COST], tally[SETTLED] = ceiling, np.inf
-    rows = np.array([[0.0, *box.T.ravel()] for box in parts or [problem.domain]])
-    first = _Frontier(rows, problem.domain.mean(axis=1), tally)
+    tolerance, certifiable = limits.tolerance * threshold, isinstance(problem, EnclosedProblem)
+    advance, state = _bind_problem(problem, threshold, tolerance), np.zeros(4)
+    state[UPPER_BOUND], state[PRUNED_BOUND] = ceiling, np.inf
+    roots = np.array([[0.0, *box.T.ravel()] for box in boxes or [problem.domain]])
+    first = _Frontier(roots, problem.domain.mean(axis=1), state)
     first.advance(advance, 0)  # compiling is not part of the search's time
 
     started, frontiers = time.perf_counter(), [first]
     deadline = math.inf if limits.seconds is None else started + limits.seconds
-    work = _SLICE // 100 if problem.in_python else _SLICE
+    work = _BATCH_TERMS // 100 if problem.in_python else _BATCH_TERMS
 
     def unfinished() -> bool:
         return (
-            0 < sum(each.rows.nbytes for each in frontiers) < limits.memory
-            and sum(each.tally[NODES] for each in frontiers) < limits.nodes
+            0 < sum(each.nodes.nbytes for each in frontiers) < limits.memory
+            and sum(each.state[NODES] for each in frontiers) < limits.nodes
             and time.perf_counter() < deadline
         )
 
-    first.advance(advance, 24 * work // len(problem.domain) ** 4)  # more variables: a longer search
-    if proving and not problem.in_python and unfinished():
-        # A longer search takes two threads. They meet after fixed amounts of work, so the result
-        # does not depend on their timing, nor on the number of cores.
-        frontiers.append(second := _Frontier(first.rows[:0], first.best, tally))
-        work = _SLICE // 6
+    # The more variables, the longer the search will be, so the sooner the second thread starts.
+    first.advance(advance, 24 * work // len(problem.domain) ** 4)
+    if certifiable and not problem.in_python and unfinished():
+        # A longer search takes two threads. They synchronise after fixed amounts of work, so the
+        # result does not depend on their timing, nor on the number of cores.
+        frontiers.append(second := _Frontier(first.nodes[:0], first.best, state))
+        work = _BATCH_TERMS // 6
         while unfinished():
-            _share(first, second)
+            _synchronise(first, second)
             job = in_background(second.advance, advance, work)
             first.advance(advance, work)
             job.result()
-            work = min(work + work // 4, 8 * _SLICE)
+            work = min(work + work // 4, 8 * _BATCH_TERMS)
     while unfinished():
         first.advance(advance, work)
 
-    leader = min(frontiers, key=lambda each: each.tally[COST])
-    cost, nodes = float(leader.tally[COST]), int(sum(each.tally[NODES] for each in frontiers))
+    leader = min(frontiers, key=lambda each: each.state[UPPER_BOUND])
+    cost = float(leader.state[UPPER_BOUND])
+    nodes = int(sum(each.state[NODES] for each in frontiers))
     lower = float(
-        min(cost, *(min(each.tally[SETTLED], *each.rows[:1, 0], cost) for each in frontiers))
+        min(cost, *(min(each.state[PRUNED_BOUND], *each.nodes[:1, 0], cost) for each in frontiers))
     )
-    proven = proving and cost - lower <= tolerance * (1 + 1e-6)
+    proven = certifiable and cost - lower <= tolerance * (1 + 1e-6)
     return leader.best, Certificate(cost, lower, proven, nodes, time.perf_counter() - started)
 
 
-def _share(first: _Frontier, second: _Frontier) -> None:
-    """Give both the better point, and deal the boxes out again if one has few left."""
-    leader, other = sorted((first, second), key=lambda each: each.tally[COST])
-    other.tally[COST], other.best[:] = leader.tally[COST], leader.best
-    counts = len(first.rows), len(second.rows)
-    if max(counts) < 2000 or 4 * min(counts) < max(counts):
-        rows = np.vstack([first.rows, second.rows])
-        rows = rows[np.argsort(rows[:, 0], kind="stable")]
-        first.hold(rows[::2])
-        second.hold(rows[1::2])
+def _synchronise(first: _Frontier, second: _Frontier) -> None:
+    """Shares the better incumbent, and splits the nodes evenly again if one has few left."""
+    leader, other = sorted((first, second), key=lambda each: each.state[UPPER_BOUND])
+    other.state[UPPER_BOUND], other.best[:] = leader.state[UPPER_BOUND], leader.best
+    counts = len(first.nodes), len(second.nodes)
+    if max(counts) < _SMALL_HEAP_NODES or 4 * min(counts) < max(counts):
+        nodes = np.vstack([first.nodes, second.nodes])
+        nodes = nodes[np.argsort(nodes[:, 0], kind="stable")]
+        first.set_nodes(nodes[::2])
+        second.set_nodes(nodes[1::2])
 
 
-def _prepare(
+def _bind_problem(
     problem: EnclosedProblem | SeparableProblem, threshold: float, tolerance: float
 ) -> Advance:
-    span = np.maximum(problem.domain[:, 1] - problem.domain[:, 0], 1e-300)
-    pointer: Any = (lambda kernel: kernel) if problem.in_python else compiled
+    scales = np.maximum(problem.domain[:, 1] - problem.domain[:, 0], 1e-300)
+    pointer: Any = (lambda kernel: kernel) if problem.in_python else compile_kernel
     run: Any = certified.advance
     kernels: tuple[object, ...]
     if isinstance(problem, SeparableProblem):
         run, kernels = direct.advance, (pointer(problem.inner), pointer(problem.outer))
     else:
         kernels = pointer(problem.enclose), problem.table, problem.affine or None
-        span = span if problem.strides is None else problem.strides
-    loss = span, problem.components, int(problem.norm), threshold, tolerance
-    # Compiled code cannot call kernels in Python, so for those the same search runs uncompiled.
+        scales = scales if problem.strides is None else problem.strides
+    loss = scales, problem.components, int(problem.norm), threshold, tolerance
+    # Compiled code cannot call Python kernels, so for those the same search runs uncompiled.
     return partial(run.py_func if problem.in_python else run, *kernels, problem.terms, *loss)

@@ -1,4 +1,4 @@
-"""The names of the searches, for those who must know them without loading numba."""
+"""The names of the search methods, importable without loading numba."""
 
 from typing import Literal, get_args
 

@@ -1,14 +1,14 @@
-"""What a problem gives the search: kernels for its residuals and their bounds.
+"""The interface between a problem and the search: kernels for its residuals and their bounds.
 
 The search minimises `sum_i min(|r_i(v)|, threshold)` over a box. Every kernel is called as
 `kernel(terms, box, out)`:
 
 - `terms[c, i]` is coefficient `c` of term `i`. The search drops columns that cannot matter, so a
   kernel loops over `terms.shape[1]` and uses nothing else about a term.
-- `box[CENTRE, j]` and `box[HALF, j]` give the range of variable `j`.
+- `box[CENTRE, j]` and `box[HALF_WIDTH, j]` give the range of variable `j`.
 - `out[w, row, i]` receives component `w` of residual `i`. It may be wider than `terms`.
 
-An enclosing kernel also gets the problem's `table`, for what all terms share, such as a map.
+An enclosure kernel also gets the problem's `table`: data that all terms share, such as a map.
 """
 
 import functools
@@ -24,15 +24,15 @@ from numba import types
 from gtm_core.geometry import Array
 from gtm_core.runtime.jit import FAST_MATH, cached
 
-CENTRE, HALF = 0, 1
-VALUE, LOW, HIGH, REMAINDER, SLOPE = 0, 1, 2, 3, 4
+CENTRE, HALF_WIDTH = 0, 1
+VALUE, LOW, HIGH, REMAINDER, JACOBIAN = 0, 1, 2, 3, 4
 
-# Times the magnitudes that went into a result, this covers 128 float64 roundings in any order.
+# Times the magnitudes of the operands, this covers the error of 128 float64 roundings in any order.
 ROUNDING = 2.0**-46
 
 Kernel = Callable[[Array, Array, Array], None]
 Enclosure = Callable[[Array, Array, Array, Array], None]
-_ARGUMENTS = *[types.float64[:, ::1]] * 2, types.float64[:, :, ::1], types.float32[:, :, ::1]
+_ARGUMENT_TYPES = *[types.float64[:, ::1]] * 2, types.float64[:, :, ::1], types.float32[:, :, ::1]
 
 
 class Norm(IntEnum):
@@ -47,29 +47,30 @@ class Problem:
     domain: Array  # variables x (low, high)
     components: int
     norm: Norm
-    in_python: bool = field(default=False, kw_only=True)  # the kernels are not for numba
+    in_python: bool = field(default=False, kw_only=True)  # numba cannot compile the kernels
 
 
 @dataclass(frozen=True)
 class EnclosedProblem(Problem):
     """The form that `method="certified"` searches.
 
-    For every point of the box there must be one `t` in [-1, 1]^n, common to all terms and with the
-    signs of the point's offset from the centre, such that, rounding included,
+    The kernel encloses each residual `r` over a box in two ways: by an interval, and by a linear
+    model with a remainder. For every point of the box there must be one `t` in [-1, 1]^n, common to
+    all terms and with the signs of the point's offset from the centre, such that, despite rounding,
 
-        LOW <= r <= HIGH    and    |r - VALUE - sum_j out[w, SLOPE + j] * t_j| <= REMAINDER.
+        LOW <= r <= HIGH    and    |r - VALUE - sum_j out[w, JACOBIAN + j] * t_j| <= REMAINDER.
 
-    So a slope is usually the derivative times the half-width. The `r` enclosed may stand in for
-    the residual wherever it is no larger in norm, but a box of no width must give the residual
-    itself as VALUE. All that a kernel writes must be finite.
+    So the JACOBIAN rows are usually the derivatives times the half-widths. A kernel may enclose a
+    surrogate that is nowhere larger in norm than the residual, but a box of zero width must give
+    the residual itself as VALUE. All that a kernel writes must be finite.
     """
 
     enclose: Enclosure
     table: Array = field(default_factory=lambda: np.zeros((0, 0, 0), np.float32), kw_only=True)
-    # By variable, a change that moves the residuals alike. Default: the domain's widths.
+    # Per variable, a step that changes the residuals about equally. Default: the domain's widths.
     strides: Array | None = field(default=None, kw_only=True)
-    # Whether the residuals are scalars whose `t_0` is the first variable's offset in half-widths,
-    # and whose range is no narrower than their linear part and remainder.
+    # Allows interval stabbing. The residuals must be scalars whose `t_0` is the first variable's
+    # offset in half-widths, and whose interval contains their linear model and its remainder.
     affine: bool = field(default=False, kw_only=True)
 
 
@@ -82,9 +83,9 @@ class SeparableProblem(Problem):
 
 
 @functools.cache
-def compiled(kernel: Kernel | Enclosure) -> Any:
+def compile_kernel(kernel: Kernel | Enclosure) -> Any:
     """The kernel as a function pointer, so that the search is compiled once for all problems."""
-    signature = types.void(*_ARGUMENTS[: kernel.__code__.co_argcount])
+    signature = types.void(*_ARGUMENT_TYPES[: kernel.__code__.co_argcount])
     pointer = cached(functools.partial(numba.cfunc, signature), kernel, fastmath=FAST_MATH)
-    pointer._numba_type_ = numba.typeof(pointer)  # or numba works that out again on every call
+    pointer._numba_type_ = numba.typeof(pointer)  # else numba infers the type again on every call
     return pointer

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from expressions import false_certificate
+from expressions import has_false_certificate
 
 from gtm_core import InputError, Interval, Problem, check_bounds, fit_linear, minimize
 from gtm_core.scene.simulations import regression_samples
 
 
 def test_random_residuals_get_no_false_certificate():
-    assert not [seed for seed in range(200) if false_certificate(seed)]
+    assert not [seed for seed in range(200) if has_false_certificate(seed)]
 
 
 @pytest.mark.parametrize("own_range", [False, True])
@@ -33,12 +33,12 @@ def test_a_traced_function_is_not_called_for_every_box():
     calls = []
     counted = replace(LINE, g=lambda v: calls.append(v) or LINE.g(v))
     traced, count = minimize(counted, threshold=0.1), len(calls)
-    untraced = minimize(replace(counted, g=lambda v: A[:, 1] * _by_ends(v)), threshold=0.1)
+    untraced = minimize(replace(counted, g=lambda v: A[:, 1] * _untraceable(v)), threshold=0.1)
     assert count < 30 < traced.certificate.nodes
     assert untraced.certificate.cost == pytest.approx(traced.certificate.cost, abs=0.002)
 
 
-def _by_ends(v):
+def _untraceable(v):
     return v if np.isscalar(v) else Interval(v.low, v.high)
 
 
@@ -62,27 +62,25 @@ LINE = Problem(lambda u: A[:, 0] * u - Y, lambda v: A[:, 1] * v, [(-5, 5)] * 2)
 
 @pytest.mark.parametrize("method", ["certified", "direct"])
 def test_agrees_with_the_built_in_regression(method):
-    ours, built_in = (
-        minimize(LINE, threshold=0.1, method=method),
-        fit_linear(A, Y, threshold=0.1, bounds=LINE.bounds),
-    )
+    ours = minimize(LINE, threshold=0.1, method=method)
+    built_in = fit_linear(A, Y, threshold=0.1, bounds=LINE.bounds)
     assert ours.certificate.certified == (method == "certified")
     assert ours.certificate.cost == pytest.approx(built_in.certificate.cost, abs=0.01)
 
 
 @pytest.mark.parametrize(("norm", "order"), [("l1", 1), ("l2", 2), ("max", np.inf)])
 def test_vector_residuals_under_each_norm(norm, order):
-    """A scan that turned, and moved along x."""
+    """A scan that rotated, and moved along x."""
     random = np.random.default_rng(1)
     x, y = random.uniform(-5, 5, (2, 40))
 
     def h(angle):
         return np.cos(angle) * x - np.sin(angle) * y, np.sin(angle) * x + np.cos(angle) * y
 
-    seen = np.array(h(2.0)) + [[1.5], [0]] + random.normal(0, 0.02, (2, 40))
-    seen[:, :25], seen[0, 0] = random.uniform(-5, 5, (2, 25)), np.nan
+    observed = np.array(h(2.0)) + [[1.5], [0]] + random.normal(0, 0.02, (2, 40))
+    observed[:, :25], observed[0, 0] = random.uniform(-5, 5, (2, 25)), np.nan
     problem = Problem(
-        h, lambda shift: (shift - seen[0], -seen[1]), [(-np.pi, np.pi), (-3, 3)], norm
+        h, lambda shift: (shift - observed[0], -observed[1]), [(-np.pi, np.pi), (-3, 3)], norm
     )
     check_bounds(problem, boxes=20)
     result = minimize(problem, threshold=0.2, time_limit=None)
@@ -98,7 +96,7 @@ def test_vector_residuals_under_each_norm(norm, order):
     )
 
 
-def test_ranges_of_ones_own():
+def test_user_supplied_ranges():
     data = np.r_[np.full(10, 0.5), np.linspace(-1, 1, 10)]
     problem = Problem(lambda u: np.tanh(u) - data, lambda: 0.0, [(-3, 3)])
     with pytest.raises(InputError, match="tanh; give h_range"):

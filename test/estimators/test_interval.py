@@ -3,27 +3,30 @@ import pytest
 from expressions import expression
 
 from gtm_core import Interval
-from gtm_core.interval.operations import REST, SLOPES, VALUE, VOID
-from gtm_core.interval.ranges import enclosure, variables, widened
+from gtm_core.interval.operations import GRADIENT, REMAINDER, UNDEFINED, VALUE
+from gtm_core.interval.ranges import broadcast_enclosure, enclosure, variables
 
 
-@pytest.mark.parametrize("wild", [False, True])
+@pytest.mark.parametrize("extreme", [False, True])
 @pytest.mark.parametrize("batch", range(3))
-def test_random_expressions_stay_within_their_enclosures(batch, wild):
+def test_random_expressions_stay_within_their_enclosures(batch, extreme):
     for seed in range(500 * batch, 500 * (batch + 1)):
         random = np.random.default_rng(seed)
-        function, centre = expression(random, 30, 2, 1 + seed % 5, wild), random.uniform(-2, 2, 2)
+        function = expression(random, 30, 2, 1 + seed % 5, extreme)
+        centre = random.uniform(-2, 2, 2)
         half = 10 ** random.uniform(-1, 0.7, 2) * 10.0 ** -random.choice([0, 1, 3, 12])
         result = function(*variables(centre, half))
         plain = function(*map(Interval, centre - half, centre + half))
-        rows = widened(enclosure(result), SLOPES + 2, (30,))
+        rows = broadcast_enclosure(enclosure(result), GRADIENT + 2, (30,))
         for t in random.choice([-1, 1, *random.uniform(-1, 1, 3)], (6, 2)):
             with np.errstate(all="ignore"):
                 truth = function(*(centre + t * half))
-            assert not (abs(truth - rows[VALUE] - t @ rows[SLOPES:]) > rows[REST]).any(), seed
-            assert not np.isfinite(truth[1:][rows[VOID, 1:] > 0]).any(), seed
-            for span in result, plain:
-                assert not np.any((truth < span.low) | (truth > span.high)), seed
+            assert not (abs(truth - rows[VALUE] - t @ rows[GRADIENT:]) > rows[REMAINDER]).any(), (
+                seed
+            )
+            assert not np.isfinite(truth[1:][rows[UNDEFINED, 1:] > 0]).any(), seed
+            for interval in result, plain:
+                assert not np.any((truth < interval.low) | (truth > interval.high)), seed
 
 
 def test_a_derivative_that_underflows_is_not_taken_for_zero():

@@ -29,10 +29,8 @@ def test_the_papers_method(size):
 def exact_regression(a, y, threshold, limit):
     """The true minimum within +-limit. It lies where n residuals or bounds are met exactly."""
     size = a.shape[1]
-    rows, sides = (
-        np.vstack([a, np.eye(size), np.eye(size)]),
-        np.r_[y, [limit] * size, [-limit] * size],
-    )
+    rows = np.vstack([a, np.eye(size), np.eye(size)])
+    sides = np.r_[y, [limit] * size, [-limit] * size]
     picks = np.array(list(itertools.combinations(range(len(rows)), size)))
     picks = picks[np.abs(np.linalg.det(rows[picks])) > 1e-12]
     corners = np.linalg.solve(rows[picks], sides[picks][..., None])[..., 0].clip(-limit, limit)

@@ -43,7 +43,7 @@ def test_refinement_recovers_pitch_and_roll():
     assert degrees_between(result.rotation, tilt @ motion[:3, :3]) < 0.03
 
 
-def test_rows_that_are_not_finite_take_no_part():
+def test_non_finite_rows_are_ignored():
     source, target, _ = planar_matches(np.random.default_rng(2), 200, 0.3)
     clean = estimate_planar_motion(source, target)
     dirty = estimate_planar_motion([[np.nan, 0], [0, 0], *source], [[0, 0], [np.inf, 1], *target])
@@ -64,7 +64,7 @@ DEGENERATE = {
 
 @pytest.mark.parametrize("name", DEGENERATE)
 @pytest.mark.parametrize("method", ["certified", "direct"])
-def test_degenerate_input_ends_soon_and_is_not_trusted(name, method):
+def test_degenerate_input_ends_soon_and_is_not_reliable(name, method):
     result = estimate_planar_motion(*DEGENERATE[name], method=method)
     assert result.certificate.nodes < (30_000 if method == "certified" else 70_000)
     assert result.certificate.certified == (method == "certified")
@@ -73,10 +73,10 @@ def test_degenerate_input_ends_soon_and_is_not_trusted(name, method):
 
 
 def test_a_turn_on_the_spot_gives_its_yaw():
-    turn = rotation_from_vector((0, 0.2, 0))
-    rays = np.column_stack([POINTS, np.ones(500)]) @ turn.T
+    rotation = rotation_from_vector((0, 0.2, 0))
+    rays = np.column_stack([POINTS, np.ones(500)]) @ rotation.T
     result = estimate_planar_motion(POINTS, rays[:, :2] / rays[:, 2:])
-    assert degrees_between(result.rotation, turn) < 0.01
+    assert degrees_between(result.rotation, rotation) < 0.01
     assert not result.reliable
 
 
@@ -100,12 +100,12 @@ def test_bad_input_names_its_cause(arguments, options, cause):
         estimate_planar_motion(*arguments, **options)
 
 
-def test_never_gives_the_rotation_that_is_half_a_turn_out():
+def test_never_gives_the_twisted_pair():
     """Motion that is far from planar, as of a camera on an arm, can start in the wrong basin."""
     for seed in range(20):
         random = np.random.default_rng(seed)
         points = random.uniform((-2, -1.5, 3), (2, 1.5, 8), (300, 3))
-        turn = rotation_from_vector(random.normal(0, 0.15, 3))
-        moved = points @ turn.T + (0, 0.3, 0)
+        rotation = rotation_from_vector(random.normal(0, 0.15, 3))
+        moved = points @ rotation.T + (0, 0.3, 0)
         result = estimate_planar_motion(points[:, :2] / points[:, 2:], moved[:, :2] / moved[:, 2:])
-        assert degrees_between(result.rotation, turn) < 45
+        assert degrees_between(result.rotation, rotation) < 45

@@ -1,20 +1,20 @@
 import cv2
 import numpy as np
 import pytest
-from families import FAMILIES, tally
+from families import FAMILIES, count_outcomes
 
 import gtm_core
 from gtm_core.scene.simulations import rigid_matches, turning_matches
 
-DETERMINED = "outliers", "narrow", "holes", "strays"
+WELL_POSED = "outliers", "narrow", "holes", "strays"
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_no_wrong_answer_is_reliable(name):
-    right, reliable, misleading = tally(FAMILIES[name], range(10))
+    correct, reliable, misleading = count_outcomes(FAMILIES[name], range(10))
     assert misleading == 0
-    if name.endswith(DETERMINED):
-        assert reliable >= max(right - 2, 6)
+    if name.endswith(WELL_POSED):
+        assert reliable >= max(correct - 2, 6)
     elif name.endswith("repeats"):
         assert reliable == 0
 
@@ -39,7 +39,7 @@ def test_a_depth_cameras_holes_do_not_win(hole, options):
     assert result.searched[:200].sum() <= 1
 
 
-def test_a_copy_of_a_match_is_as_that_match():
+def test_duplicate_matches_do_not_change_the_result():
     source, target, _, _ = turning_matches(np.random.default_rng(0), 60, 0.5)
     once = gtm_core.estimate_rotation_and_focal(source, target)
     rows = np.r_[:60, [0] * 100, 59]

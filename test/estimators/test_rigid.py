@@ -56,7 +56,7 @@ def test_indoor_matches_on_planes(seed):
 
 
 @pytest.mark.parametrize("method", ["certified", "direct"])
-def test_the_level_search_takes_all_matches(method):
+def test_the_gravity_aligned_search_takes_all_matches(method):
     count, share = (3000, 0.99) if method == "certified" else (60, 0.5)
     source, target, motion = rigid_matches(np.random.default_rng(0), count, share, level=True)
     tilt = exp(np.array([0, 0, 0, 0.005, -0.005, 0]))
@@ -106,7 +106,7 @@ DEGENERATE = {
 
 @pytest.mark.parametrize("name", DEGENERATE)
 @pytest.mark.parametrize("level", [False, True])
-def test_degenerate_input_is_not_trusted(name, level):
+def test_degenerate_input_is_not_reliable(name, level):
     result = estimate_rigid_transform(*DEGENERATE[name], threshold=0.1, level=level, time_limit=1)
     assert np.isfinite(pose_of(result)).all()
     assert not result.reliable

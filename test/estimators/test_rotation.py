@@ -7,10 +7,9 @@ from gtm_core.geometry import rotation_from_vector
 from gtm_core.scene.simulations import turning_matches
 
 
-def turn(pan, roll):
-    return rotation_from_vector(np.radians((0, 0, roll))) @ rotation_from_vector(
-        np.radians((pan / 5, pan, 0))
-    )
+def pan_and_roll(pan, roll):
+    panned = rotation_from_vector(np.radians((pan / 5, pan, 0)))
+    return rotation_from_vector(np.radians((0, 0, roll))) @ panned
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -28,7 +27,7 @@ def test_the_papers_simulation(seed):
 )
 def test_any_roll_from_a_120_degree_lens_to_a_telephoto(focal, pan, roll):
     source, target, rotation, _ = turning_matches(
-        np.random.default_rng(0), 200, 0.5, focal, turn(pan, roll)
+        np.random.default_rng(0), 200, 0.5, focal, pan_and_roll(pan, roll)
     )
     result = estimate_rotation_and_focal(source, target)
     assert result.focal == pytest.approx(focal, rel=0.03)
@@ -48,7 +47,7 @@ def test_a_known_focal_length_shrinks_the_search():
 @pytest.mark.parametrize("known", [False, True])
 def test_the_papers_method(known):
     source, target, rotation, focal = turning_matches(
-        np.random.default_rng(2), 40, 0.3, 900, turn(25, 40)
+        np.random.default_rng(2), 40, 0.3, 900, pan_and_roll(25, 40)
     )
     result = estimate_rotation_and_focal(
         source, target, method="direct", focal=focal if known else None
@@ -60,9 +59,9 @@ def test_the_papers_method(known):
 @pytest.mark.parametrize(
     ("focal", "pan", "roll"), [(800, 0, 0), (800, 0, 50), (800, 0.003, 0), (3e5, 0.1, 0)]
 )
-def test_a_focal_length_that_does_not_show_is_not_made_up(focal, pan, roll):
+def test_an_unobservable_focal_length_is_nan(focal, pan, roll):
     source, target, rotation, _ = turning_matches(
-        np.random.default_rng(3), 200, 0.3, focal, turn(pan, roll)
+        np.random.default_rng(3), 200, 0.3, focal, pan_and_roll(pan, roll)
     )
     result = estimate_rotation_and_focal(source, target)
     assert not result.focal_observable
@@ -85,7 +84,7 @@ POINTS = np.random.default_rng(4).uniform(-500, 500, (40, 2))
         (POINTS[:2], POINTS[2:4]),
     ],
 )
-def test_degenerate_input_is_not_trusted(matches):
+def test_degenerate_input_is_not_reliable(matches):
     result = estimate_rotation_and_focal(*matches)
     assert np.isfinite(result.rotation).all()
     assert not result.reliable

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from problems import ENCLOSED, KINDS, call
 
-from gtm_core.search.bound import SCRATCH_ROWS, bound, fold
+from gtm_core.search.bound import SCRATCH_ROWS, lower_bounds, reduce_to_norm
 from gtm_core.search.direct import underestimate
 from gtm_core.search.engine import Limits, search
-from gtm_core.search.problem import CENTRE, SLOPE
+from gtm_core.search.problem import CENTRE, JACOBIAN
 
 COUNT = 60
 
@@ -15,14 +15,14 @@ COUNT = 60
 def random_boxes(random, domain, optimum):
     """From the whole domain down to rounding, half of them around the optimum."""
     for _ in range(40):
-        span = domain[:, 1] - domain[:, 0]
-        half = span * 10 ** (
-            random.uniform(-1.5, 0, len(span)) - random.choice([0, 0.5, 1, 2, 3, 6, 13])
+        widths = domain[:, 1] - domain[:, 0]
+        half = widths * 10 ** (
+            random.uniform(-1.5, 0, len(widths)) - random.choice([0, 0.5, 1, 2, 3, 6, 13])
         )
         centre = (
             random.uniform(*domain.T)
             if random.random() < 0.5
-            else optimum + half * random.uniform(-1, 1, len(span))
+            else optimum + half * random.uniform(-1, 1, len(widths))
         )
         low, high = np.maximum(centre - half, domain[:, 0]), np.minimum(centre + half, domain[:, 1])
         yield np.array([(low + high) / 2, (high - low) / 2])
@@ -35,13 +35,13 @@ def samples(random, box):
 
 def bounds_of(problem, box, threshold):
     count = problem.terms.shape[1]
-    out = np.full((problem.components, SLOPE + box.shape[1], count), np.nan)
+    out = np.full((problem.components, JACOBIAN + box.shape[1], count), np.nan)
     scratch = np.empty((SCRATCH_ROWS, count))
     call(problem.enclose, problem.terms, box, out, problem.table)
     assert np.isfinite(out).all()
     if problem.components > 1:
-        fold(out, count, int(problem.norm), scratch)
-    return bound(out, count, threshold, np.inf, scratch, np.empty_like(box))[:3]
+        reduce_to_norm(out, count, int(problem.norm), scratch)
+    return lower_bounds(out, count, threshold, np.inf, scratch, np.empty_like(box))[:3]
 
 
 @pytest.mark.parametrize("kind", ENCLOSED)
@@ -54,14 +54,14 @@ def test_certified_bounds_hold(kind, seed):
     linear_wins = 0
     for box in random_boxes(random, problem.domain, optimum):
         interval, linear, _ = bounds_of(problem, box, threshold)
-        least = min(np.minimum(residuals(v), threshold).sum() for v in samples(random, box))
-        assert max(interval, linear) <= least
+        min_loss = min(np.minimum(residuals(v), threshold).sum() for v in samples(random, box))
+        assert max(interval, linear) <= min_loss
         linear_wins += linear > interval
-    assert linear_wins or kind == "field"  # which has no slopes
+    assert linear_wins or kind == "field"  # which has no linear model
 
 
 @pytest.mark.parametrize("kind", ENCLOSED)
-def test_a_box_of_no_width_gives_the_loss(kind):
+def test_a_box_of_zero_width_gives_the_loss(kind):
     random = np.random.default_rng(1)
     build, residuals, threshold, *_ = ENCLOSED[kind](random, COUNT)
     problem = build("certified")
@@ -78,14 +78,14 @@ def test_the_papers_underestimator_holds(kind, seed):
     build, residuals, threshold, *_ = KINDS[kind](random, COUNT)
     problem = build("direct")
     optimum, _ = search(problem, threshold, Limits(nodes=300))
-    out = np.zeros((problem.components, SLOPE + len(optimum), COUNT))
+    out = np.zeros((problem.components, JACOBIAN + len(optimum), COUNT))
     for box in random_boxes(random, problem.domain, optimum):
         call(problem.outer, problem.terms, box, out)
         call(problem.inner, problem.terms, box, out)
-        floor = underestimate(out, int(problem.norm), threshold, np.empty(COUNT))
+        estimate = underestimate(out, int(problem.norm), threshold, np.empty(COUNT))
         for v in samples(random, box):
             v[0] = box[CENTRE, 0]
             assert (
-                floor
+                estimate
                 <= np.minimum(residuals(v, separable=True), threshold).sum() + 1e-9 * threshold
             )

@@ -12,7 +12,7 @@ from problems import ENCLOSED, KINDS, call, planar
 from gtm_core.estimators.planar_problem import planar_problem
 from gtm_core.search.direct import direct
 from gtm_core.search.engine import TOLERANCE, Limits, search
-from gtm_core.search.problem import SLOPE
+from gtm_core.search.problem import JACOBIAN
 
 
 @pytest.mark.parametrize("kind", ENCLOSED)
@@ -21,12 +21,12 @@ def test_agrees_with_brute_force(kind, seed):
     case = ENCLOSED[kind](np.random.default_rng(seed), 20)
     problem = case.build("certified")
     best, certificate = search(problem, case.threshold, Limits())
-    known = case.least_known(problem.domain)
+    known = case.best_known_cost(problem.domain)
     assert certificate.certified
     assert certificate.cost == pytest.approx(case.loss(best))
     assert certificate.lower_bound <= known
     assert certificate.cost <= known + TOLERANCE * case.threshold
-    assert kind == "field" or known < certificate.cost + 0.1 * case.threshold  # a sharp test
+    assert kind == "field" or known < certificate.cost + 0.1 * case.threshold  # `known` is tight
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -40,7 +40,7 @@ def test_a_bound_that_is_broken_on_purpose_is_caught(kind):
 
         broken = replace(problem, enclose=too_narrow, in_python=True)
         certificate = search(broken, case.threshold, Limits(nodes=5000))[1]
-        return certificate.lower_bound > case.least_known(problem.domain)
+        return certificate.lower_bound > case.best_known_cost(problem.domain)
 
     assert any(map(caught, range(30)))
 
@@ -58,10 +58,10 @@ def test_the_papers_method_finds_the_same_minimum_but_proves_nothing(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_direct_agrees_with_scipy(seed):
     build, residuals, *_ = planar(np.random.default_rng(seed), 30)
-    problem, threshold, out = build("direct"), 0.5, np.zeros((1, SLOPE + 2, 30))
+    problem, threshold, out = build("direct"), 0.5, np.zeros((1, JACOBIAN + 2, 30))
     box = np.array([[0.0, 0.3], [0.0, 0.0]])
     problem.outer(problem.terms, box, out)
-    value, place, samples = direct(
+    value, minimiser, samples = direct(
         problem.inner, problem.terms, box, out, 1, threshold, -np.pi, np.pi
     )
     reference = scipy.optimize.direct(
@@ -71,7 +71,7 @@ def test_direct_agrees_with_scipy(seed):
         len_tol=1e-5,
     )
     assert value == pytest.approx(reference.fun, rel=1e-3)
-    assert place == pytest.approx(reference.x[0], abs=5e-3)
+    assert minimiser == pytest.approx(reference.x[0], abs=5e-3)
     assert samples < 300
 
 
@@ -80,21 +80,21 @@ def hard_problem():
 
 
 @pytest.fixture(scope="module")
-def whole():
+def unlimited():
     return search(hard_problem(), 1e-3, Limits())[1]
 
 
 @pytest.mark.parametrize("limits", [Limits(seconds=0), Limits(nodes=10), Limits(memory=1)])
-def test_a_limit_gives_the_best_so_far_and_an_honest_gap(whole, limits):
-    _, cut = search(hard_problem(), 1e-3, limits)
-    assert whole.certified
-    assert not cut.certified
-    assert cut.nodes < whole.nodes
-    assert cut.lower_bound <= whole.cost <= cut.cost + TOLERANCE * 1e-3
-    assert cut.gap > TOLERANCE * 1e-3
+def test_a_limit_gives_the_incumbent_and_a_valid_gap(unlimited, limits):
+    _, limited = search(hard_problem(), 1e-3, limits)
+    assert unlimited.certified
+    assert not limited.certified
+    assert limited.nodes < unlimited.nodes
+    assert limited.lower_bound <= unlimited.cost <= limited.cost + TOLERANCE * 1e-3
+    assert limited.gap > TOLERANCE * 1e-3
 
 
-def test_threads_at_once_give_the_very_same_answer():
+def test_concurrent_searches_give_identical_results():
     results = []
 
     def run():
@@ -114,11 +114,13 @@ def test_threads_at_once_give_the_very_same_answer():
 def test_a_second_process_compiles_the_search(tmp_path):
     program = """if True:
         import numpy as np
-        from gtm_core.estimators import compiling, gauss_newton
+        from gtm_core.estimators.compiling import compile_search_in_background
+        from gtm_core.estimators.gauss_newton import invert_spd
+        from gtm_core.estimators.planar_problem import Limits, search_planar
         from gtm_core.search.certified import advance
-        with compiling.compile_search_in_background():
-            gauss_newton.inverted(np.eye(2))
-        compiling.search_planar(np.eye(4), 0.1, "certified", compiling.Limits(nodes=1))
+        with compile_search_in_background():
+            invert_spd(np.eye(2))
+        search_planar(np.eye(4), 0.1, "certified", Limits(nodes=1))
         print(len(advance.stats.cache_hits), len(advance.stats.cache_misses))"""
     cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert subprocess.check_output([sys.executable, "-c", program], env=cold).split() == [

@@ -1,14 +1,14 @@
-"""The second search, and the distance fields that it mostly runs on."""
+"""The search for the second best, and the distance fields that it mostly runs on."""
 
 import numpy as np
 import pytest
 from problems import field
 from scipy.ndimage import distance_transform_edt
 
-from gtm_core.estimators.distance_field import FARTHEST, DistanceField
+from gtm_core.estimators.distance_field import MAX_DISTANCE_CELLS, DistanceField
 from gtm_core.estimators.linear import linear_problem
 from gtm_core.search.engine import Limits, search
-from gtm_core.search.rivals import best_rival, outside
+from gtm_core.search.rivals import best_rival, box_difference
 
 
 @pytest.mark.parametrize(
@@ -17,29 +17,29 @@ from gtm_core.search.rivals import best_rival, outside
 def test_distances_are_exact(shape, share):
     mask = np.random.default_rng(0).random(shape) < share
     mask[1, 1] = True
-    expected = 0.05 * np.minimum(distance_transform_edt(~mask), FARTHEST)
+    expected = 0.05 * np.minimum(distance_transform_edt(~mask), MAX_DISTANCE_CELLS)
     assert np.array_equal(
         DistanceField.of([mask], np.zeros(2), 0.05).table[0], expected.astype("f4")
     )
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_parts_cover_all_but_the_hole(seed):
+def test_box_difference_covers_all_but_the_excluded_box(seed):
     random, domain = np.random.default_rng(seed), np.array([[0.0, 1.0]] * 3)
-    hole, points = np.sort(random.uniform(-0.3, 1.3, (3, 2))), random.random((2000, 3))
+    excluded, points = np.sort(random.uniform(-0.3, 1.3, (3, 2))), random.random((2000, 3))
 
-    def holds(box):
+    def contains(box):
         return ((box[:, 0] < points) & (points < box[:, 1])).all(axis=1)
 
-    assert (sum(map(holds, [hole, *outside(domain, hole)])) == 1).all()
+    assert (sum(map(contains, [excluded, *box_difference(domain, excluded)])) == 1).all()
 
 
 @pytest.mark.parametrize(("ceiling", "found"), [(3.5, True), (2.5, False)])
-def test_a_rival_is_found_only_below_the_ceiling(ceiling, found):
+def test_a_second_best_is_found_only_below_the_ceiling(ceiling, found):
     values = np.array([0.0, 0, 0, 5, 5])
     problem = linear_problem(np.ones((5, 1)), values, np.array([[-9.0, 9.0]]), "certified")
-    rival, certificate = best_rival(problem, 1.0, Limits(), np.array([[-2.0, 2.0]]), ceiling)
-    assert rival == (pytest.approx(5, abs=0.01) if found else None)
+    second_best, certificate = best_rival(problem, 1.0, Limits(), np.array([[-2.0, 2.0]]), ceiling)
+    assert second_best == (pytest.approx(5, abs=0.01) if found else None)
     assert certificate.certified
     assert certificate.lower_bound == pytest.approx(min(ceiling, 3), abs=0.011)
 
