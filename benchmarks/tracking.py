@@ -27,7 +27,7 @@ class Outcome:
 
     @property
     def poses(self) -> Array:
-        """The sensor's."""
+        """The poses of the sensor."""
         return np.array([each.pose for each in self.estimates])
 
     @property
@@ -64,12 +64,12 @@ class Recording:
         replay.prime(source, roles, sensor)
         return map(sensor.frame, replay.captures(source, roles, sensor))
 
-    def track(self, search: bool = True, frames: Iterable[Any] | None = None) -> Outcome:
-        """On its own frames, or on changed ones."""
+    def track(self, frames: Iterable[Any] | None = None) -> Outcome:
+        """Runs the odometry on the recording's frames, or on the given ones."""
         if self.scans:
             odometry = ScanOdometry(LidarParameters.pick(self.parameters))
         else:
-            odometry = VisualOdometry(VisualParameters.pick(self.parameters), search)
+            odometry = VisualOdometry(VisualParameters.pick(self.parameters))
         odometry.warm_up()
         return Outcome([odometry.process(frame) for frame in frames or self.frames()])
 

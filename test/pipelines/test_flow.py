@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from gtm_core.pipelines.visual.flow import Forecast, flow, image_shift, pyramid
+from gtm_core.pipelines.visual.flow import FlowPrediction, image_shift, optical_flow, pyramid
 
 
 def texture(seed=0):
@@ -17,34 +17,36 @@ IMAGE = texture()
 PIXELS = cv2.goodFeaturesToTrack(IMAGE[70:170, 90:230], 70, 0.01, 8)[:, 0] + (90, 70)
 
 
-def followed(warp, shift, surprise=(0, 0), change=lambda image: image):
-    """The matches, and their errors. The forecast knows the warp, and the shift but for a bit."""
+def track(warp, shift, prediction_error=(0, 0), change=lambda image: image):
+    """The matches and their errors, given the true warp and a slightly wrong shift."""
     affine = np.column_stack([warp, np.add((160, 120), shift) - np.dot(warp, (160, 120))])
     other = change(cv2.warpAffine(IMAGE, affine, (320, 240), flags=cv2.INTER_CUBIC))
     truth = PIXELS @ affine[:, :2].T + affine[:, 2]
-    forecast = Forecast(truth - surprise, np.tile(warp, (len(truth), 1, 1)))
-    matches = flow(pyramid(IMAGE), pyramid(other), PIXELS, forecast)
-    return matches, matches.pixels - truth[matches.found]
+    expected = FlowPrediction(truth - prediction_error, np.tile(warp, (len(truth), 1, 1)))
+    matches = optical_flow(pyramid(IMAGE), pyramid(other), PIXELS, expected)
+    return matches, matches.pixels - truth[matches.indices]
 
 
 @pytest.mark.parametrize("warp", [np.eye(2), [[1.3, 0.4], [0, 1.5]], [[0.8, -0.3], [0.3, 0.8]]])
-@pytest.mark.parametrize(("surprise", "share"), [((0.7, -0.4), 0.9), ((14, 9), 0.7)])
-def test_follows_patches_that_stretch_to_a_tenth_of_a_pixel(warp, surprise, share):
-    _, errors = followed(warp, (5.3, -2.6), surprise, lambda image: image // 2 + 40)
+@pytest.mark.parametrize(("prediction_error", "share"), [((0.7, -0.4), 0.9), ((14, 9), 0.7)])
+def test_tracks_warped_patches_to_a_tenth_of_a_pixel(warp, prediction_error, share):
+    _, errors = track(warp, (5.3, -2.6), prediction_error, lambda image: image // 2 + 40)
     assert np.count_nonzero(np.linalg.norm(errors, axis=1) < 0.25) > share * len(PIXELS)
     assert np.median(np.linalg.norm(errors, axis=1)) < 0.1
 
 
-def test_the_stated_precision_covers_the_errors_in_noise():
+def test_the_stated_covariance_covers_the_errors_in_noise():
     noise = np.random.default_rng(1).normal(0, 5, IMAGE.shape)
-    matches, errors = followed(np.eye(2), (2.5, 1.5), change=lambda image: np.uint8(image + noise))
-    whitened = matches.sharpness[:, [[0, 1], [1, 2]]] @ errors[:, :, None]
+    matches, errors = track(np.eye(2), (2.5, 1.5), change=lambda image: np.uint8(image + noise))
+    whitened = matches.sqrt_information[:, [[0, 1], [1, 2]]] @ errors[:, :, None]
     assert 0.25 < whitened.std() < 1
 
 
-def test_an_unrelated_image_matches_little_close_to_the_forecast():
-    forecast = Forecast(PIXELS, np.tile(np.eye(2), (len(PIXELS), 1, 1)))
-    matches = flow(pyramid(IMAGE), pyramid(texture(1)), PIXELS, forecast, (21, 11), wide=False)
+def test_an_unrelated_image_matches_little_near_the_prediction():
+    expected = FlowPrediction(PIXELS, np.tile(np.eye(2), (len(PIXELS), 1, 1)))
+    matches = optical_flow(
+        pyramid(IMAGE), pyramid(texture(1)), PIXELS, expected, (21, 11), pyramidal=False
+    )
     assert len(matches) < 0.4 * len(PIXELS)
 
 

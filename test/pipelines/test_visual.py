@@ -14,7 +14,7 @@ from gtm_core.scene.street import BASELINE, CAMERA, T_BASE_CAMERA, Street, drive
 from gtm_core.settings.groups import VisualParameters
 
 
-def film(poses, mount=T_BASE_CAMERA, stereo=False):
+def render(poses, mount=T_BASE_CAMERA, stereo=False):
     street, right = Street(), transform(None, (BASELINE, 0, 0))
     return [
         CameraFrame(
@@ -29,7 +29,7 @@ def film(poses, mount=T_BASE_CAMERA, stereo=False):
     ]
 
 
-def steady(frames, forward=0.0, yaw=0.0, start=10.0):
+def constant_twist(frames, forward=0.0, yaw=0.0, start=10.0):
     """Poses at a constant speed in m/s and rad/s."""
     twist = np.array([forward, 0, 0, 0, 0, yaw]) / 10
     return [transform(None, (start, 0, 0)) @ exp(index * twist) for index in range(frames)]
@@ -52,19 +52,19 @@ CURVE = drive(48)[32:]
 
 
 @pytest.fixture(scope="module")
-def pairs():
-    return film(CURVE, stereo=True)
+def stereo_frames():
+    return render(CURVE, stereo=True)
 
 
 @pytest.fixture(scope="module")
-def singles(pairs):
-    return [replace(frame, right=None) for frame in pairs]
+def mono_frames(stereo_frames):
+    return [replace(frame, right=None) for frame in stereo_frames]
 
 
 @pytest.mark.parametrize("features", ["klt", "sift", "orb"])
 @pytest.mark.parametrize("stereo", [False, True])
-def test_follows_a_curve(pairs, singles, features, stereo):
-    estimates = track(pairs if stereo else singles, features=features)
+def test_tracks_a_curve(stereo_frames, mono_frames, features, stereo):
+    estimates = track(stereo_frames if stereo else mono_frames, features=features)
     assert states(estimates) == [State.INITIALISING] + [State.TRACKING] * 15
     assert all(each.report.certificate.certified for each in estimates[1:])
     assert_close(
@@ -72,78 +72,81 @@ def test_follows_a_curve(pairs, singles, features, stereo):
     )
 
 
-def test_every_run_gives_the_same_poses(singles):
-    assert np.array_equal(track(singles)[-1].pose, track(singles)[-1].pose)
+def test_every_run_gives_the_same_poses(mono_frames):
+    assert np.array_equal(track(mono_frames)[-1].pose, track(mono_frames)[-1].pose)
 
 
-def test_the_papers_method(singles):
-    estimates = track(singles[:4], method="direct")
+def test_the_papers_method(mono_frames):
+    estimates = track(mono_frames[:4], method="direct")
     assert not estimates[-1].report.certificate.certified
     assert_close(estimates[-1].pose, final_truth(CURVE[:4]), 0.1, 0.2)
 
 
-def test_the_camera_height_sets_the_scale(singles):
+def test_the_camera_height_sets_the_scale(mono_frames):
     truth = final_truth(CURVE)
-    half = track(singles, camera_height=1.65 / 2)[-1].pose
+    half = track(mono_frames, camera_height=1.65 / 2)[-1].pose
     assert_close(half, transform(truth[:3, :3], truth[:3, 3] / 2), 0.1, 0.3)
 
 
-def test_an_unknown_height_is_never_assumed_silently(singles, caplog):
-    track([replace(frame, T_base_sensor=None) for frame in singles[:3]])
+def test_an_unknown_height_is_never_assumed_silently(mono_frames, caplog):
+    track([replace(frame, T_base_sensor=None) for frame in mono_frames[:3]])
     assert "camera_height" in caplog.text
 
 
-def test_wheels_set_the_scale(singles, caplog):
-    frames = [replace(f, wheels=Reading(pose)) for f, pose in zip(singles, CURVE, strict=True)]
+def test_wheels_set_the_scale(mono_frames, caplog):
+    frames = [replace(f, wheels=Reading(pose)) for f, pose in zip(mono_frames, CURVE, strict=True)]
     assert_close(track(frames, camera_height=9.0)[-1].pose, final_truth(CURVE), 0.1, 0.3)
     assert "check camera_height" in caplog.text
 
 
 @pytest.mark.parametrize("height", [0.2, 0.7, 9.0])
-def test_stereo_needs_no_true_height(pairs, height):
-    assert_close(track(pairs, camera_height=height)[-1].pose, final_truth(CURVE), 0.05, 0.1)
+def test_stereo_needs_no_true_height(stereo_frames, height):
+    assert_close(track(stereo_frames, camera_height=height)[-1].pose, final_truth(CURVE), 0.05, 0.1)
 
 
-def test_a_stereo_rig_that_is_out_by_a_pixel_keeps_its_scale(pairs):
-    frames = [replace(frame, right=np.roll(frame.right, 1, axis=1)) for frame in pairs]
+def test_a_stereo_rig_that_is_out_by_a_pixel_keeps_its_scale(stereo_frames):
+    frames = [replace(frame, right=np.roll(frame.right, 1, axis=1)) for frame in stereo_frames]
     assert_close(track(frames)[-1].pose, final_truth(CURVE), 0.15, 0.3)
 
 
-def test_wide_images_are_scaled_down(singles):
-    assert_close(track(singles, max_width=600)[-1].pose, final_truth(CURVE), 0.2, 0.4)
+def test_wide_images_are_scaled_down(mono_frames):
+    assert_close(track(mono_frames, max_width=600)[-1].pose, final_truth(CURVE), 0.2, 0.4)
 
 
-def test_exposure_may_jump(singles):
-    frames = [replace(f, image=f.image // (1 + i % 2)) for i, f in enumerate(singles)]
+def test_exposure_may_jump(mono_frames):
+    frames = [replace(f, image=f.image // (1 + i % 2)) for i, f in enumerate(mono_frames)]
     assert_close(track(frames)[-1].pose, final_truth(CURVE), 0.2, 0.3)
 
 
-def test_planar_holds_poses_in_the_plane(singles):
-    pose = T_BASE_CAMERA @ track(singles, planar=True)[-1].pose @ inverse(T_BASE_CAMERA)
+def test_planar_holds_poses_in_the_plane(mono_frames):
+    pose = T_BASE_CAMERA @ track(mono_frames, planar=True)[-1].pose @ inverse(T_BASE_CAMERA)
     assert np.allclose(pose[2], [0, 0, 1, 0], atol=1e-9)
     assert_close(pose, relative(CURVE)[-1], 0.3, 1.5)
 
 
 @pytest.mark.parametrize(("pitch", "yaw"), [(20, 0), (5, 90), (0, 180)])
 def test_tilted_sideways_and_backward_cameras(pitch, yaw):
-    turn = rotation_from_vector((0, 0, np.radians(yaw))) @ rotation_from_vector(
+    rotation = rotation_from_vector((0, 0, np.radians(yaw))) @ rotation_from_vector(
         (0, np.radians(pitch), 0)
     )
-    mount, poses = transform(turn @ T_BASE_CAMERA[:3, :3], (0.5, 0, 0.6)), steady(12, 2.0, 0.1)
-    assert_close(track(film(poses, mount))[-1].pose, final_truth(poses, mount), 0.08, 0.4)
+    mount, poses = (
+        transform(rotation @ T_BASE_CAMERA[:3, :3], (0.5, 0, 0.6)),
+        constant_twist(12, 2.0, 0.1),
+    )
+    assert_close(track(render(poses, mount))[-1].pose, final_truth(poses, mount), 0.08, 0.4)
 
 
 def test_reversing():
-    poses = steady(10, -3.0)
-    estimates = track(film(poses))
+    poses = constant_twist(10, -3.0)
+    estimates = track(render(poses))
     assert estimates[-1].motion.twist[2] == pytest.approx(-3, rel=0.03)
     assert_close(estimates[-1].pose, final_truth(poses), 0.08, 0.2)
 
 
 @pytest.mark.parametrize("stereo", [False, True])
 def test_turning_on_the_spot(stereo):
-    poses = steady(2) + steady(16, yaw=1.5)
-    estimates = track(film(poses, stereo=stereo))
+    poses = constant_twist(2) + constant_twist(16, yaw=1.5)
+    estimates = track(render(poses, stereo=stereo))
     assert State.LOST not in states(estimates)
     assert_close(estimates[-1].pose, final_truth(poses), 0.03 if stereo else 0.12, 0.4)
 
@@ -151,8 +154,8 @@ def test_turning_on_the_spot(stereo):
 @pytest.mark.parametrize("stereo", [False, True])
 def test_crawling_holds_the_keyframe_until_there_is_parallax(stereo):
     mount = transform(rotation_from_vector((0, 0.25, 0)) @ T_BASE_CAMERA[:3, :3], (0, 0, 0.3))
-    poses = steady(40, 0.05)
-    estimates = track(film(poses, mount, stereo))
+    poses = constant_twist(40, 0.05)
+    estimates = track(render(poses, mount, stereo))
     assert_close(estimates[-1].pose, final_truth(poses, mount), 0.015, 0.1)
     speeds = [np.linalg.norm(each.motion.twist[:3]) for each in estimates]
     assert max(speeds) < 0.1
@@ -160,7 +163,7 @@ def test_crawling_holds_the_keyframe_until_there_is_parallax(stereo):
 
 
 def test_standing_while_a_truck_passes():
-    frames = film(steady(5, 5.0) + steady(14, start=12.5))
+    frames = render(constant_twist(5, 5.0) + constant_twist(14, start=12.5))
     truck = np.kron(np.random.default_rng(0).integers(0, 255, (30, 60)), np.ones((7, 7)))
     for index, frame in enumerate(frames[7:]):
         visible = truck[:, -45 * (index + 1) :]
@@ -180,8 +183,8 @@ def covered(frames, cover="black"):
 
 
 @pytest.mark.parametrize("cover", ["black", "wall", "noise"])
-def test_a_covered_lens_is_lost_and_the_missed_motion_is_recovered(singles, cover):
-    estimates = track([*singles[:4], *covered(singles[4:11], cover), *singles[11:]])
+def test_a_covered_lens_is_lost_and_the_missed_motion_is_recovered(mono_frames, cover):
+    estimates = track([*mono_frames[:4], *covered(mono_frames[4:11], cover), *mono_frames[11:]])
     assert states(estimates[4:]) == [State.LOST] * 7 + [State.TRACKING] * 5
     assert all(each.motion is None for each in estimates[4:11])
     assert estimates[11].report.certificate.certified
@@ -189,15 +192,15 @@ def test_a_covered_lens_is_lost_and_the_missed_motion_is_recovered(singles, cove
 
 
 @pytest.mark.parametrize("stereo", [False, True])
-def test_the_motion_over_dropped_frames_is_recovered(pairs, singles, stereo):
-    frames = pairs if stereo else singles
+def test_the_motion_over_dropped_frames_is_recovered(stereo_frames, mono_frames, stereo):
+    frames = stereo_frames if stereo else mono_frames
     assert_close(track(frames[:4] + frames[11:])[-1].pose, final_truth(CURVE), 0.3, 0.5)
 
 
-def test_after_a_gap_with_no_overlap_it_resumes_from_the_last_pose(singles):
+def test_after_a_gap_with_no_overlap_it_resumes_from_the_last_pose(mono_frames):
     elsewhere = drive(128)[122:]
-    later = [replace(f, stamp=f.stamp + 7 * SECOND // 10) for f in film(elsewhere)]
-    estimates = track([*singles[:4], *covered(singles[4:7]), *later])
+    later = [replace(f, stamp=f.stamp + 7 * SECOND // 10) for f in render(elsewhere)]
+    estimates = track([*mono_frames[:4], *covered(mono_frames[4:7]), *later])
     assert states(estimates[4:]) == [State.LOST] * 4 + [State.TRACKING] * 5
     assert np.array_equal(estimates[7].pose, estimates[3].pose)
     assert 2 < np.sqrt(estimates[8].motion.step_covariance[2, 2]) < 8  # 3.6 m were missed
@@ -207,18 +210,18 @@ def test_after_a_gap_with_no_overlap_it_resumes_from_the_last_pose(singles):
 
 @pytest.mark.parametrize("kind", ["spray", "unrelated"])
 @pytest.mark.parametrize("stereo", [False, True])
-def test_images_of_nothing_in_common_are_never_tracked(pairs, singles, kind, stereo):
-    frames = list(pairs if stereo else singles)[:10]
+def test_unrelated_images_are_never_tracked(stereo_frames, mono_frames, kind, stereo):
+    frames = list(stereo_frames if stereo else mono_frames)[:10]
     images = blind_images(kind, np.random.default_rng(0), frames[0].image.shape)
     frames[3:8] = (replace(f, image=image) for f, image in zip(frames[3:8], images, strict=False))
     assert states(track(frames)[3:]) == [State.LOST] * 5 + [State.TRACKING] * 2
 
 
 @pytest.mark.parametrize("patterned", [False, True])
-def test_wheels_carry_the_pose_under_a_cover_and_it_never_jumps(singles, patterned):
-    cloth = next(blind_images("spray", np.random.default_rng(0), singles[0].image.shape))
-    hidden = [replace(frame, image=cloth * patterned) for frame in singles[4:12]]
-    estimates = track(with_wheels([*singles[:4], *hidden, *singles[12:]], CURVE))
+def test_wheels_carry_the_pose_under_a_cover_and_it_never_jumps(mono_frames, patterned):
+    cloth = next(blind_images("spray", np.random.default_rng(0), mono_frames[0].image.shape))
+    hidden = [replace(frame, image=cloth * patterned) for frame in mono_frames[4:12]]
+    estimates = track(with_wheels([*mono_frames[:4], *hidden, *mono_frames[12:]], CURVE))
     assert states(estimates[4:]) == [State.LOST] * 8 + [State.TRACKING] * 4
     poses = np.array([each.pose for each in estimates])
     assert np.allclose(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1), 0.9, atol=0.04)
@@ -227,7 +230,7 @@ def test_wheels_carry_the_pose_under_a_cover_and_it_never_jumps(singles, pattern
 
 
 def test_a_step_that_no_vehicle_could_make_is_refused(caplog):
-    frames = film(steady(8, 1.0) + steady(1, start=11.7), stereo=True)
+    frames = render(constant_twist(8, 1.0) + constant_twist(1, start=11.7), stereo=True)
     estimates = track(frames)
     assert estimates[-1].report.state == State.LOST
     assert "no ground vehicle" in caplog.text
@@ -236,8 +239,8 @@ def test_a_step_that_no_vehicle_could_make_is_refused(caplog):
 @pytest.mark.parametrize("stereo", [False, True])
 def test_a_part_of_the_robot_in_view_is_ignored(stereo):
     mount = transform(rotation_from_vector((0, 0.2, 0)) @ T_BASE_CAMERA[:3, :3], (0.2, 0, 0.6))
-    poses = steady(24, 1.0, 0.2)
-    frames = film(poses, mount, stereo)
+    poses = constant_twist(24, 1.0, 0.2)
+    frames = render(poses, mount, stereo)
     plate = np.kron(np.random.default_rng(0).integers(0, 255, (36, 90)), np.ones((5, 5)))
     for frame in frames:
         frame.image[-180:, 190:640] = plate
@@ -248,13 +251,17 @@ def test_a_part_of_the_robot_in_view_is_ignored(stereo):
     assert_close(estimates[-1].pose, final_truth(poses, mount), 0.1, 0.5)
 
 
-def test_one_black_frame_loses_no_motion(singles):
-    frames = [*singles[:6], replace(singles[6], image=0 * singles[6].image), *singles[7:]]
+def test_one_black_frame_loses_no_motion(mono_frames):
+    frames = [
+        *mono_frames[:6],
+        replace(mono_frames[6], image=0 * mono_frames[6].image),
+        *mono_frames[7:],
+    ]
     assert_close(track(frames)[-1].pose, final_truth(CURVE), 0.15, 0.3)
 
 
-def test_without_ground_the_scale_is_held_and_flagged(singles):
-    frames = [replace(frame, image=frame.image.copy()) for frame in singles]
+def test_without_ground_the_scale_is_kept_and_degraded(mono_frames):
+    frames = [replace(frame, image=frame.image.copy()) for frame in mono_frames]
     for frame in frames[6:]:
         frame.image[135:] = 100
     estimates = track(frames)
@@ -264,19 +271,19 @@ def test_without_ground_the_scale_is_held_and_flagged(singles):
     assert_close(after.pose, final_truth(CURVE), 0.4, 0.5)
 
 
-def test_dropped_frames_use_the_real_time_step(singles):
-    estimates = track([*singles[:5], singles[7], singles[8]])
+def test_dropped_frames_use_the_real_time_step(mono_frames):
+    estimates = track([*mono_frames[:5], mono_frames[7], mono_frames[8]])
     assert estimates[5].motion.twist[2] == pytest.approx(9, rel=0.03)
 
 
-def test_repeated_and_slightly_older_stamps_are_dropped(singles):
-    estimates = track([*singles[:5], singles[4], singles[2], *singles[5:]])
+def test_repeated_and_slightly_older_stamps_are_dropped(mono_frames):
+    estimates = track([*mono_frames[:5], mono_frames[4], mono_frames[2], *mono_frames[5:]])
     assert states(estimates[5:7]) == [State.SKIPPED] * 2
-    assert np.array_equal(estimates[-1].pose, track(singles)[-1].pose)
+    assert np.array_equal(estimates[-1].pose, track(mono_frames)[-1].pose)
 
 
-def test_a_looping_recording_keeps_the_pose_continuous(singles):
-    estimates = track(singles + singles)
+def test_a_looping_recording_keeps_the_pose_continuous(mono_frames):
+    estimates = track(mono_frames + mono_frames)
     assert estimates[16].report.state == State.INITIALISING
     assert metres_between(estimates[15].pose, estimates[16].pose) == 0
     assert degrees_between(estimates[-1].pose, final_truth(CURVE) @ final_truth(CURVE)) < 0.5

@@ -1,122 +1,138 @@
-"""The view that later frames are measured against, with its landmarks."""
+"""The view that later frames are tracked against, with its landmarks."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gtm_core.geometry import Array, median
-from gtm_core.pipelines.visual.depths import measure_nearness
-from gtm_core.pipelines.visual.flow import Forecast, Matches
-from gtm_core.pipelines.visual.sightings import FEW, SIGHTING, hand_on, joined
-from gtm_core.pipelines.visual.view import View, projected
+from gtm_core.pipelines.visual.depth import measure_inverse_depths
+from gtm_core.pipelines.visual.flow import FlowPrediction, Matches
+from gtm_core.pipelines.visual.observations import (
+    MIN_FEATURES,
+    MIN_INLIERS,
+    OBSERVATION,
+    concatenate,
+    propagate_priors,
+)
+from gtm_core.pipelines.visual.view import MIN_DEPTH_RATIO, View, project
 
-_WIDE = 10.0  # a new landmark's deviation of nearness, in typical nearnesses
-# A landmark earns its say by standing still: this much at first, and so much more at each keyframe.
-_NEWCOMER, _GROWTH = 0.02, 1.3
-_MEASURED = 0.1  # the first say of one with a depth. The ground, which cannot move, has it all.
-_LEVEL = 0.25  # the relative error of a nearness that still counts as the ground's
-_NEIGHBOURLY = 0.004  # by which nearness differs from a neighbour's, relative and per pixel
+_NEW_LANDMARK_STD = 10.0  # relative, in inverse depth
+_GROUND_TOLERANCE = 0.25  # relative, in inverse depth
+_NEIGHBOUR_STD = 0.004  # relative, in inverse depth; it grows with the pixels to the neighbour
+
+# A new landmark may lie on something that moves, so it gains weight with each keyframe that it
+# survives. One that is measured to be on the ground has full weight at once.
+_INITIAL_WEIGHT = 0.02
+_INITIAL_WEIGHT_WITH_DEPTH = 0.1
+_WEIGHT_GROWTH_PER_KEYFRAME = 1.3
 
 
 @dataclass(frozen=True)
 class Keyframe:
     view: View
-    plane: Array  # `plane @ ray` is the ground's nearness in metres
-    unit: float  # the metres in a unit of the landmarks' length
-    typical: float  # nearness
+    plane: Array  # `plane @ ray` is the ground's inverse depth in 1/m
+    unit: float  # metres in the solver's unit of length, which the landmarks are in
+    typical_inverse_depth: float
     pixels: Array
-    landmarks: Array  # the first halves of their next sightings
-    issued: int = 0  # landmark numbers so far
+    landmarks: Array  # their next observations, with only the start filled in
+    next_id: int = 0
 
     @classmethod
     def empty(cls, view: View, plane: Array, unit: float, typical: float) -> "Keyframe":
-        return cls(view, plane, unit, typical, np.zeros((0, 2)), np.zeros(0, SIGHTING))
+        return cls(view, plane, unit, typical, np.zeros((0, 2)), np.zeros(0, OBSERVATION))
 
-    def ground_nearness(self, points: Array) -> Array:
-        """Negative above the horizon."""
+    def ground_inverse_depth(self, points: Array) -> Array:
+        """It is negative above the horizon."""
         return (points @ self.plane[:2] + self.plane[2]) * self.unit
 
-    def on_ground(self, landmarks: Array) -> Array:
-        """Which are known to lie on it, by a measurement or by the steps so far."""
-        ground = self.ground_nearness(landmarks["start"])
-        deviation = landmarks["prior_deviation"] * (landmarks["trust"][:, 0] == 0)
-        return np.hypot(landmarks["prior"] - ground, deviation) < _LEVEL * ground
+    def is_on_ground(self, landmarks: Array) -> Array:
+        """The mask of those that a measurement or the earlier edges put on the ground."""
+        ground = self.ground_inverse_depth(landmarks["start"])
+        std = landmarks["prior_std"] * (landmarks["measured_inverse_std"][:, 0] == 0)
+        return np.hypot(landmarks["prior"] - ground, std) < _GROUND_TOLERANCE * ground
 
-    def extended(self, pixels: Array) -> "Keyframe":
-        """With new landmarks, which are taken to be typical unless the ground is nearer."""
-        fresh = np.zeros(len(pixels), SIGHTING)
-        fresh["landmark"] = self.issued + np.arange(len(pixels))
-        fresh["start"] = self.view.camera.normalise(pixels)
-        guess = np.maximum(self.typical, self.ground_nearness(fresh["start"]))
-        nearness, trust = measure_nearness(self.view, pixels, guess / self.unit, True, self.plane)
-        fresh["measured"][:, 0], fresh["trust"][:, 0] = nearness, trust
-        fresh["prior"] = fresh["nearness"] = np.where(trust, nearness.clip(0) * self.unit, guess)
-        fresh["say"] = np.where(trust, np.where(self.on_ground(fresh), 1, _MEASURED), _NEWCOMER)
-        fresh["prior_deviation"] = _WIDE * np.maximum(fresh["prior"], self.typical)
+    def with_new_landmarks(self, pixels: Array) -> "Keyframe":
+        """Without a measurement they start at the typical depth, or on the ground if nearer."""
+        new, typical = np.zeros(len(pixels), OBSERVATION), self.typical_inverse_depth
+        new["landmark"] = self.next_id + np.arange(len(pixels))
+        new["start"] = self.view.camera.normalise(pixels)
+        guess = np.maximum(typical, self.ground_inverse_depth(new["start"]))
+        measured, inverse_std = measure_inverse_depths(
+            self.view, pixels, guess / self.unit, self.plane, coarse_search=True
+        )
+        new["measured"][:, 0], new["measured_inverse_std"][:, 0] = measured, inverse_std
+        new["prior"] = np.where(inverse_std, measured.clip(0) * self.unit, guess)
+        new["inverse_depth"] = new["prior"]
+        with_depth = np.where(self.is_on_ground(new), 1, _INITIAL_WEIGHT_WITH_DEPTH)
+        new["weight"] = np.where(inverse_std, with_depth, _INITIAL_WEIGHT)
+        new["prior_std"] = _NEW_LANDMARK_STD * np.maximum(new["prior"], typical)
         return replace(
             self,
             pixels=np.vstack([self.pixels, pixels]),
-            landmarks=joined([self.landmarks, fresh]),
-            issued=self.issued + len(fresh),
+            landmarks=concatenate([self.landmarks, new]),
+            next_id=self.next_id + len(new),
         )
 
     def successor(
-        self, view: View, pixels: Array, seen: Array, plane: Array, unit: float
+        self, view: View, pixels: Array, observations: Array, plane: Array, unit: float
     ) -> "Keyframe":
-        """The keyframe that carries on the landmarks of these solved sightings."""
-        landmarks = np.zeros(len(seen), SIGHTING)
-        landmarks["landmark"], landmarks["start"] = seen["landmark"], seen["end"]
-        landmarks["say"] = np.minimum(seen["say"] * _GROWTH, 1)
-        hand_on(seen, landmarks)
-        known = landmarks["prior"][landmarks["prior"] > 2 * landmarks["prior_deviation"]]
-        typical = median(known) if len(known) >= FEW else self.typical
-        return Keyframe(view, plane, unit, typical, pixels, landmarks, self.issued)
+        """The next keyframe, which keeps the landmarks of these solved observations."""
+        landmarks = np.zeros(len(observations), OBSERVATION)
+        landmarks["landmark"], landmarks["start"] = observations["landmark"], observations["end"]
+        landmarks["weight"] = np.minimum(observations["weight"] * _WEIGHT_GROWTH_PER_KEYFRAME, 1)
+        propagate_priors(observations, landmarks)
+        known = landmarks["prior"][landmarks["prior"] > 2 * landmarks["prior_std"]]
+        typical = median(known) if len(known) >= MIN_INLIERS else self.typical_inverse_depth
+        return Keyframe(view, plane, unit, typical, pixels, landmarks, self.next_id)
 
     def in_metres(self) -> "Keyframe":
-        landmarks = self.landmarks.copy()
-        for name in "prior", "prior_deviation", "nearness":
+        landmarks, typical = self.landmarks.copy(), self.typical_inverse_depth / self.unit
+        for name in "prior", "prior_std", "inverse_depth":
             landmarks[name] /= self.unit
-        return replace(self, unit=1.0, typical=self.typical / self.unit, landmarks=landmarks)
+        return replace(self, unit=1.0, typical_inverse_depth=typical, landmarks=landmarks)
 
-    def afresh(self) -> "Keyframe":
-        """With the same features, but all that was learnt of their depths forgotten."""
-        other = self._emptied().extended(self.pixels)
-        other.landmarks["say"] = self.landmarks["say"]
+    def with_reset_depths(self) -> "Keyframe":
+        other = self._with_only(self.pixels)
+        other.landmarks["weight"] = self.landmarks["weight"]
         return other
 
-    def _emptied(self) -> "Keyframe":
-        return replace(self, pixels=self.pixels[:0], landmarks=self.landmarks[:0])
-
-    def reseeded(self, pixels: Array) -> "Keyframe":
-        """With other landmarks, each about as near as the closest of the present ones."""
-        other = self._emptied().extended(pixels)
-        known = self.landmarks["prior"] > self.landmarks["prior_deviation"]
+    def with_other_features(self, pixels: Array) -> "Keyframe":
+        """Each takes its depth from the nearest of the present landmarks that has one."""
+        other = self._with_only(pixels)
+        known = self.landmarks["prior"] > self.landmarks["prior_std"]
         if known.any():
             distances = np.abs((pixels @ (1, 1j))[:, None] - self.pixels[known] @ (1, 1j))
-            closest = self.landmarks[known][distances.argmin(axis=1)]
-            unlike = _NEIGHBOURLY * distances.min(axis=1) ** 1.5 * closest["prior"]
-            other.landmarks["prior"] = other.landmarks["nearness"] = closest["prior"]
-            other.landmarks["prior_deviation"] = np.hypot(closest["prior_deviation"], unlike)
+            nearest = self.landmarks[known][distances.argmin(axis=1)]
+            std = _NEIGHBOUR_STD * distances.min(axis=1) ** 1.5 * nearest["prior"]
+            other.landmarks["prior"] = other.landmarks["inverse_depth"] = nearest["prior"]
+            other.landmarks["prior_std"] = np.hypot(nearest["prior_std"], std)
         return other
 
-    def forecast(self, T_current_key: Array) -> Forecast:
-        points, nearness = self.landmarks["start"], self.landmarks["nearness"]
-        return self.view.forecast(points, nearness, self.plane * self.unit, T_current_key)
+    def _with_only(self, pixels: Array) -> "Keyframe":
+        empty = replace(self, pixels=self.pixels[:0], landmarks=self.landmarks[:0])
+        return empty.with_new_landmarks(pixels)
 
-    def least_flow(self, T_current_key: Array) -> Array:
+    def predict_flow(self, T_current_key: Array) -> FlowPrediction:
+        points, inverse_depths = self.landmarks["start"], self.landmarks["inverse_depth"]
+        return self.view.predict_flow(points, inverse_depths, self.plane * self.unit, T_current_key)
+
+    def min_flow(self, T_current_key: Array) -> Array:
         """The pixels that each landmark moves if it is as far away as the ground lets it be."""
         points = self.landmarks["start"]
-        farthest = projected(points, self.ground_nearness(points).clip(0), T_current_key)[0]
+        farthest = project(points, self.ground_inverse_depth(points).clip(0), T_current_key)[0]
         return np.hypot(*(self.view.camera.pixels(farthest.T) - self.pixels).T)
 
-    def sightings(self, view: View, matches: Matches, T_current_key: Array) -> Array:
-        seen = self.landmarks.take(matches.found)
-        # Newcomers have their full say only where there are too few others.
-        seen["say"] = np.minimum(seen["say"] / np.sort(seen["say"])[-min(2 * FEW, len(seen))], 1)
-        seen["end"] = view.camera.normalise(matches.pixels)
-        seen["sharpness"] = matches.sharpness * view.camera.fx
-        guess = seen["nearness"] / np.maximum(1 + seen["nearness"] * T_current_key[2, 3], 0.2)
-        wild = not self.view.measures_depth
-        measured = measure_nearness(view, matches.pixels, guess / self.unit, wild, self.plane)
-        seen["measured"][:, 1], seen["trust"][:, 1] = measured
-        return seen
+    def observe(self, view: View, matches: Matches, T_current_key: Array) -> Array:
+        """An observation for each match. The pose only guides the stereo matching."""
+        result = self.landmarks.take(matches.indices)
+        # New landmarks get full weight only if there are too few older ones.
+        full_weight = np.sort(result["weight"])[-min(MIN_FEATURES, len(result))]
+        result["weight"] = np.minimum(result["weight"] / full_weight, 1)
+        result["end"] = view.camera.normalise(matches.pixels)
+        result["sqrt_information"] = matches.sqrt_information * view.camera.fx
+        depth_ratios = 1 + result["inverse_depth"] * T_current_key[2, 3]
+        guess = result["inverse_depth"] / np.maximum(depth_ratios, MIN_DEPTH_RATIO)
+        result["measured"][:, 1], result["measured_inverse_std"][:, 1] = measure_inverse_depths(
+            view, matches.pixels, guess / self.unit, self.plane, not self.view.measures_depth
+        )
+        return result

@@ -1,4 +1,4 @@
-"""Visual odometry: follow features, search for the planar motion, and refine it in the window."""
+"""Visual odometry: track features, search for the planar motion, and refine it in a window."""
 
 from dataclasses import dataclass, replace
 
@@ -8,23 +8,24 @@ from gtm_core.estimators.compiling import compile_search_in_background
 from gtm_core.geometry import Array, inverse
 from gtm_core.pipelines.frames import CameraFrame
 from gtm_core.pipelines.motion.calibration import WHEEL_RADIUS, Calibration
-from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.pipelines.motion.vehicle import is_feasible
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
 from gtm_core.pipelines.recovery import Recovery
-from gtm_core.pipelines.visual.doubts import STUCK, gap_doubt, scale_doubt, standing_doubt
-from gtm_core.pipelines.visual.finding import Finder
-from gtm_core.pipelines.visual.rig import LEVEL_MOUNT, Rig
-from gtm_core.pipelines.visual.sample import sample_frames
-from gtm_core.pipelines.visual.sightings import FEW
-from gtm_core.pipelines.visual.trail import Trail
+from gtm_core.pipelines.visual.camera_setup import LEVEL_MOUNT, CameraSetup
+from gtm_core.pipelines.visual.flow import Matches
+from gtm_core.pipelines.visual.health import STUCK, gap_doubt, scale_doubt, standstill_doubt
+from gtm_core.pipelines.visual.keyframe import Keyframe
+from gtm_core.pipelines.visual.observations import MIN_FEATURES
+from gtm_core.pipelines.visual.pose_tracking import track_pose
+from gtm_core.pipelines.visual.tracker import VisualTracker
 from gtm_core.pipelines.visual.view import View
+from gtm_core.pipelines.visual.warm_up import compile_all_but_the_search, synthetic_frames
 from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.runtime.parallel import in_background
 from gtm_core.settings.groups import VisualParameters
 
-_ODD_WHEELS = 0.08  # more than tyres wear
+_MAX_WHEEL_RADIUS_ERROR = 0.08  # relative; more than the wear of tyres explains
 
 
 @dataclass(frozen=True)
@@ -39,99 +40,99 @@ class Tracks:
 
 class VisualOdometry(Odometry[CameraFrame]):
     default_mount = LEVEL_MOUNT
-    _rig: Rig
 
-    def __init__(self, parameters: VisualParameters, search: bool = True) -> None:
-        """Without `search`, for comparison, every fit starts from the expected motion."""
+    def __init__(self, parameters: VisualParameters) -> None:
         super().__init__(parameters.planar)
-        self._parameters, self._search = parameters, search
+        self._parameters = parameters
+        self._setup: CameraSetup | None = None
         self._warned_of_wheels = False
-        self._has_rig = False
         self.tracks: Tracks | None = None
 
     def restart(self) -> None:
         super().restart()
         self._speed: float | None = None
-        self._recovery: Recovery[Trail] = Recovery()
+        self._recovery: Recovery[VisualTracker] = Recovery()
 
     def warm_up(self) -> None:
-        with compile_search_in_background():
-            self._rehearse(search=False)
-        self._rehearse(search=True)
-
-    def _rehearse(self, search: bool) -> None:
         parameters = replace(self._parameters, camera_height=1.0, features="klt")
-        rehearsal = VisualOdometry(parameters, search)
-        for frame in sample_frames():
-            rehearsal.process(frame)
+        with compile_search_in_background():
+            compile_all_but_the_search(parameters)
+        odometry = VisualOdometry(parameters)
+        for frame in synthetic_frames():
+            odometry.process(frame)
 
     def _track(self, frame: CameraFrame) -> tuple[Report, Step | None]:
+        """Prepare the image, and track it. If no tracker can, start a new one from it."""
+        view = self._prepare(frame)
+        setup = self._setup_for(view)
+        for attempt, tracker in enumerate(self._recovery.candidates(view.stamp)):
+            result = self._track_view(tracker, view)
+            # A new scene that stands still while the wheels turn is a cover on the lens.
+            if result and not (attempt > 0 and result[0].doubt == STUCK):
+                return self._accept(tracker, *result)
+        new = VisualTracker(setup, view, self.calibration)
+        usable = len(new.keyframe.pixels) >= MIN_FEATURES
+        return Report(self._recovery.start_from(new if usable else None)), None
+
+    def _track_view(self, tracker: VisualTracker, view: View) -> tuple[Report, Step] | None:
+        """Predict, track features, detect standstill, estimate the pose, update, check health."""
+        prediction = tracker.predict(view)
+        matches = tracker.track_features(view, prediction.T_current_key)
+        if (still := tracker.detect_standstill(view, matches)) is not None:
+            self._show(view, tracker.keyframe, still, np.ones(len(still), bool))
+            doubt = standstill_doubt(tracker.delta_to(view))
+            report = Report(State.STATIONARY, len(still), len(still), doubt=doubt)
+            return report, tracker.hold_pose(view, len(still))
+
+        if (estimate := track_pose(tracker, prediction, view, matches)) is None:
+            return None
+        self._show(view, estimate.keyframe, estimate.matches, estimate.inliers)
+        after_gap = tracker.has_gap_before(view)
+        step, weak_scale = tracker.update(view, prediction, estimate, matches)
+
+        doubt = gap_doubt(estimate) if after_gap else ""
+        doubt = doubt or scale_doubt(view, estimate, tracker.setup.given_height(view), weak_scale)
+        counts = len(estimate.matches), estimate.inlier_count
+        return Report(State.TRACKING, *counts, estimate.certificate, doubt), step
+
+    def _prepare(self, frame: CameraFrame) -> View:
         view = View.of(frame, self._parameters.max_width)
         if view.right is not None:
             in_background(lambda: view.right_pyramid)
         self.tracks = Tracks(view.image, np.zeros((0, 2)), np.zeros((0, 2)), np.zeros(0, bool))
-        if not self._has_rig or not self._rig.took(view):
-            self._rig, self._has_rig = Rig(self._parameters, view), True
+        return view
+
+    def _setup_for(self, view: View) -> CameraSetup:
+        """New intrinsics or a new image size mean another camera, so everything starts again."""
+        if self._setup is None or not self._setup.is_same_camera(view):
+            self._setup = CameraSetup(self._parameters, view)
             self.calibration = Calibration.unknown()
-            self._finder = Finder(self._rig, self._search)
             self._recovery.reset()
+        return self._setup
 
-        for attempt, trail in enumerate(self._recovery.candidates(view.stamp)):
-            result = self._follow(trail, view)
-            # A new view that stands while the wheels turn shows a cover.
-            if result and not (attempt > 0 and result[0].doubt == STUCK):
-                return self._adopt(trail, view, *result)
-        fresh = Trail(self._rig, view, self.calibration)
-        usable = len(fresh.key.pixels) >= 2 * FEW
-        return Report(self._recovery.start_from(fresh if usable else None)), None
+    def _show(self, view: View, keyframe: Keyframe, matches: Matches, inliers: Array) -> None:
+        self.tracks = Tracks(view.image, keyframe.pixels[matches.indices], matches.pixels, inliers)
 
-    def _follow(self, trail: Trail, view: View) -> tuple[Report, Step] | None:
-        outlook, key = trail.outlook(view), trail.key
-        matches = still = self._finder.match(trail, view, key.forecast(outlook.guess))
-        if trail.period is None and view.wheels:  # their forecast would find look-alikes on a cover
-            still = self._finder.match(trail, view, key.forecast(np.eye(4)))
-        if trail.stands(view, still):
-            count, doubt = len(still), standing_doubt(OdometryDelta.between(trail.latest, view))
-            self.tracks = Tracks(
-                view.image, key.pixels[still.found], still.pixels, np.ones(count, bool)
-            )
-            return Report(State.STATIONARY, count, count, doubt=doubt), trail.stand(view, count)
-
-        placement = self._finder.find(trail, outlook, view, matches)
-        if placement is None:
-            return None
-        starts = placement.key.pixels[placement.matches.found]
-        self.tracks = Tracks(view.image, starts, placement.matches.pixels, placement.inliers)
-        doubt = gap_doubt(placement) if trail.has_gap_before(view) else ""
-        step, vague = trail.advance(view, outlook, placement, matches)
-        doubt = doubt or scale_doubt(view, placement, bool(self._rig.given_height(view)), vague)
-        report = Report(
-            State.TRACKING, len(starts), placement.support, placement.certificate, doubt
-        )
-        return report, step
-
-    def _adopt(
-        self, trail: Trail, view: View, report: Report, step: Step
+    def _accept(
+        self, tracker: VisualTracker, report: Report, step: Step
     ) -> tuple[Report, Step | None]:
-        """The window may have rescaled a step that was possible when it was found."""
-        mount = self._rig.mount(view)
-        motion = mount @ step.motion @ inverse(mount)
-        # Only a measured scale may correct the speed by a leap.
-        earlier_speed = None if trail.calibration.knows_scale else self._speed
+        """Checks the step's feasibility again, since the window may have rescaled it."""
+        motion = self.mount @ step.motion @ inverse(self.mount)
+        # Only a measured scale may make the speed jump.
+        earlier_speed = None if tracker.calibration.knows_scale else self._speed
         if not is_feasible(motion, step.seconds, earlier_speed):
             warn_throttled("refused a step that no ground vehicle could make")
             self._recovery.reset()
             self._speed = None
             return Report(State.LOST), None
-        self._recovery.reset(trail)
-        self.calibration = trail.calibration
-        self._speed = float(np.linalg.norm(trail.twist[:3]))
-        self._check_wheels(trail.calibration)
+        self._recovery.reset(tracker)
+        self.calibration, self._speed = tracker.calibration, tracker.speed
+        self._check_wheel_radius()
         return report, step
 
-    def _check_wheels(self, calibration: Calibration) -> None:
-        error = abs(calibration.mean[WHEEL_RADIUS])
-        if error > _ODD_WHEELS and not self._warned_of_wheels:
+    def _check_wheel_radius(self) -> None:
+        error = abs(self.calibration.mean[WHEEL_RADIUS])
+        if error > _MAX_WHEEL_RADIUS_ERROR and not self._warned_of_wheels:
             self._warned_of_wheels = True
             logger.warning(
                 "the camera and the wheels differ by %.0f %% of the way; check their radius, "

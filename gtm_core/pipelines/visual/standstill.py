@@ -1,49 +1,55 @@
-"""Whether the camera stands, although much of what it sees may move."""
+"""Detects that the camera is stationary, although much of what it sees may move."""
 
 import numpy as np
 
 from gtm_core.geometry import Array, median
 from gtm_core.pipelines.frames import SECOND
-from gtm_core.pipelines.visual.flow import PRECISION, Matches
+from gtm_core.pipelines.visual.flow import MIN_NOISE_PX, Matches
 
-_STILL = 1.6  # deviations by which features may move among themselves
-_ROCKING = 0.8  # pixels by which an idling engine shakes the whole view
-_CREEP = 10.0  # deviations per second
-_COLUMNS, _BANDS = 5, 3
-_GROUP = 4  # features
+_MAX_FLOW_SIGMAS = 1.6  # without the vibration that all features share
+_MAX_VIBRATION_PX = 0.8  # by which an idling engine shakes the whole image
+_MAX_CREEP_SIGMAS_PER_S = 10.0
+_COLUMNS = 5
+_ROWS = 3
+_MIN_FEATURES_PER_CELL = 4
 
 
-class Standstill:
+class StandstillDetector:
     """Half of the image's columns must be still from top to bottom.
 
-    A passer-by fills only a few. Far things and the robot's own parts are still for a moving
-    camera too, but they leave the rest of their column to move.
+    A passer-by fills only a few columns. Distant things and the robot's own parts are still for a
+    moving camera too, but the rest of their column moves.
     """
 
-    def __init__(self, pixels: Array, shape: tuple[int, ...], stamp: int, standing: bool) -> None:
-        self._rest, self._stamp = pixels.copy(), stamp  # where they were when they last moved
-        column, band = (pixels * (_COLUMNS, _BANDS) // shape[::-1]).astype(int).T
-        self._cells, self.standing = column * _BANDS + band, standing
+    def __init__(self, pixels: Array, shape: tuple[int, ...], stamp: int, stationary: bool) -> None:
+        self._reference, self._stamp = pixels.copy(), stamp  # as of the latest motion
+        column, row = (pixels * (_COLUMNS, _ROWS) // shape[::-1]).astype(int).T
+        self._cells, self._stationary = column * _ROWS + row, stationary
 
-    def holds(self, stamp: int, matches: Matches) -> bool:
-        flows = matches.pixels - self._rest[matches.found]
-        rocking = np.array([median(each) for each in flows.T])
-        shaken = float(np.linalg.norm(rocking))
-        if shaken > _ROCKING:  # that is traffic, or else the motion below is as great
-            rocking, shaken = np.zeros(2), 0.0
-        (x, y), (xx, xy, yy) = (flows - rocking).T, matches.sharpness.T
-        motion = self._motion(matches.found, np.hypot(xx * x + xy * y, xy * x + yy * y))
-        if motion > _STILL:
-            self._rest[matches.found], self._stamp, self.standing = matches.pixels, stamp, False
-        elif max(motion, shaken / PRECISION) < _CREEP * (stamp - self._stamp) / SECOND:
-            self.standing = True
-        return self.standing
+    def update(self, stamp: int, matches: Matches) -> bool:
+        """Returns whether the camera is stationary."""
+        flows = matches.pixels - self._reference[matches.indices]
+        vibration = np.array([median(each) for each in flows.T])
+        amplitude = float(np.linalg.norm(vibration))
+        if amplitude > _MAX_VIBRATION_PX:  # this is traffic or true motion
+            vibration, amplitude = np.zeros(2), 0.0
+        (x, y), (xx, xy, yy) = (flows - vibration).T, matches.sqrt_information.T
+        flow = self._median_column_flow(matches.indices, np.hypot(xx * x + xy * y, xy * x + yy * y))
+        max_creep = _MAX_CREEP_SIGMAS_PER_S * (stamp - self._stamp) / SECOND
+        if flow > _MAX_FLOW_SIGMAS:
+            self._reference[matches.indices] = matches.pixels
+            self._stamp, self._stationary = stamp, False
+        elif max(flow, amplitude / MIN_NOISE_PX) < max_creep:
+            self._stationary = True
+        return self._stationary
 
-    def _motion(self, found: Array, moved: Array) -> float:
-        cells = self._cells[found]
-        counts = np.bincount(cells, minlength=_COLUMNS * _BANDS)
-        ranks = np.cumsum(counts) - counts + (counts * (0.3 if self.standing else 0.4)).astype(int)
-        typical = np.append(moved[np.lexsort((moved, cells))], 0)[ranks]
-        columns = np.where(counts >= _GROUP, typical, -1).reshape(_COLUMNS, _BANDS).max(axis=1)
+    def _median_column_flow(self, indices: Array, flows: Array) -> float:
+        """Takes a low quantile in each cell, the largest cell in each column, and their median."""
+        cells, quantile = self._cells[indices], 0.3 if self._stationary else 0.4
+        counts = np.bincount(cells, minlength=_COLUMNS * _ROWS)
+        ranks = np.cumsum(counts) - counts + (counts * quantile).astype(int)
+        by_cell = np.append(flows[np.lexsort((flows, cells))], 0)[ranks]
+        by_cell = np.where(counts >= _MIN_FEATURES_PER_CELL, by_cell, -1)
+        columns = by_cell.reshape(_COLUMNS, _ROWS).max(axis=1)
         columns = np.sort(columns[columns >= 0])
-        return float(columns[(len(columns) - 1) // 2] if len(columns) else np.median(moved))
+        return float(columns[(len(columns) - 1) // 2] if len(columns) else np.median(flows))

@@ -1,4 +1,4 @@
-"""A camera frame, prepared for tracking."""
+"""A camera frame prepared for tracking: downscaled, with its pyramids and corner response."""
 
 import functools
 import math
@@ -11,22 +11,24 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
 from gtm_core.pipelines.frames import CameraFrame
-from gtm_core.pipelines.visual.flow import Forecast, level_of, pyramid
+from gtm_core.pipelines.visual.flow import FlowPrediction, pyramid, pyramid_level
 
-_SMALLEST_SIDE = 32
-_LYING = 0.3  # the relative error of a nearness that still counts as the ground's
-_COARSE, _LARGEST_DISPARITY = 4, 0.15  # pixels in a small copy's one; of the image's width
+MIN_DEPTH_RATIO = 0.2  # between two views; it keeps a projection in front of the camera
+_MIN_SIDE_PX = 32
+_GROUND_WARP_TOLERANCE = 0.3  # relative, in inverse depth
+_BLOCK_MATCHING_DOWNSCALE = 4
+_MAX_DISPARITY_PER_WIDTH = 0.15
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class View(CameraFrame):
-    __hash__, __eq__ = object.__hash__, object.__eq__  # so that caches can know it again
+    __hash__, __eq__ = object.__hash__, object.__eq__  # by identity, to serve as a cache key
 
     @classmethod
     def of(cls, frame: CameraFrame, max_width: int) -> "View":
         height, width = frame.image.shape
         size = (min(width, max_width), round(height * min(width, max_width) / width))
-        if min(size) < _SMALLEST_SIDE:
+        if min(size) < _MIN_SIDE_PX:
             raise InputError(f"a {width} x {height} image is too small to track; use a larger one")
         images = {
             name: cv2.resize(image, size, interpolation=cv2.INTER_AREA)
@@ -49,52 +51,62 @@ class View(CameraFrame):
         return pyramid(self.right)
 
     @functools.cached_property
-    def corner_peaks(self) -> Array:
-        """At half the size: a corner's strength where it peaks, and else zero."""
-        strength = cv2.cornerMinEigenVal(level_of(self.pyramid, 1), 3)
-        return strength * (strength >= cv2.dilate(strength, np.ones((3, 3), np.uint8)))
+    def corner_response(self) -> Array:
+        """The Shi-Tomasi response at half resolution, after non-maximum suppression."""
+        response = cv2.cornerMinEigenVal(pyramid_level(self.pyramid, 1), 3)
+        return response * (response >= cv2.dilate(response, np.ones((3, 3), np.uint8)))
 
     def prepare_as_keyframe(self) -> None:
-        _ = self.corner_peaks, self.right is not None and self._coarse_disparities
+        """Fills the caches that a keyframe needs."""
+        _ = self.corner_response, self.right is not None and self._disparity_image
 
     @functools.cached_property
-    def _coarse_disparities(self) -> Array:
-        reach = 16 * math.ceil(_LARGEST_DISPARITY * self.image.shape[1] / _COARSE / 16)
-        small = (level_of(each, 2) for each in (self.pyramid, self.right_pyramid))
-        left, right = (np.pad(each, ((4, 4), (reach + 4, 4)), "edge") for each in small)
-        return cv2.StereoBM.create(reach, 9).compute(left, right)[4:, reach + 4 :] * (_COARSE / 16)
+    def _disparity_image(self) -> Array:
+        downscale = _BLOCK_MATCHING_DOWNSCALE
+        count = 16 * math.ceil(_MAX_DISPARITY_PER_WIDTH * self.image.shape[1] / downscale / 16)
+        small = (pyramid_level(each, 2) for each in (self.pyramid, self.right_pyramid))
+        left, right = (np.pad(each, ((4, 4), (count + 4, 4)), "edge") for each in small)
+        sixteenths = cv2.StereoBM.create(count, 9).compute(left, right)[4:, count + 4 :]
+        return sixteenths * (downscale / 16)
 
-    def rough_disparities(self, pixels: Array) -> Array:
-        """From a search along the rows of small copies. Negative where it found none."""
-        column, row = np.rint(pixels / _COARSE).astype(int).T
-        return self._coarse_disparities[row, column]
+    def coarse_disparities(self, pixels: Array) -> Array:
+        """From block matching on downscaled images. Negative where it found no match."""
+        column, row = np.rint(pixels / _BLOCK_MATCHING_DOWNSCALE).astype(int).T
+        return self._disparity_image[row, column]
 
-    def forecast(
-        self, points: Array, nearness: Array, ground: Array, T_other_this: Array
-    ) -> Forecast:
-        """How another view sees these normalised points. `ground @ ray` is the ground's nearness.
+    def predict_flow(
+        self, points: Array, inverse_depths: Array, plane: Array, T_other_this: Array
+    ) -> FlowPrediction:
+        """How another view sees these normalised points, above the ground `plane`.
 
-        A point that is about as near as the ground is taken to lie on it, and others to face us.
+        A patch at about the ground's depth is warped as part of it, and others as fronto-parallel.
         """
         rotation, translation = T_other_this[:3, :3], T_other_this[:3, 3:]
-        ends, depths = projected(points, nearness, T_other_this)
-        lying = np.abs(points @ ground[:2] + ground[2] - nearness) < _LYING * nearness
-        planes = rotation[:, :2, None] + lying * (translation * ground[:2])[:, :, None]
-        warps = (planes[:2] - ends[:, None] * planes[2]) / depths
-        return Forecast(self.camera.pixels(ends.T), warps.transpose(2, 0, 1))
+        ends, depth_ratios = project(points, inverse_depths, T_other_this)
+        off_ground = np.abs(points @ plane[:2] + plane[2] - inverse_depths)
+        on_ground = off_ground < _GROUND_WARP_TOLERANCE * inverse_depths
+        homographies = rotation[:, :2, None] + on_ground * (translation * plane[:2])[:, :, None]
+        warps = (homographies[:2] - ends[:, None] * homographies[2]) / depth_ratios
+        return FlowPrediction(self.camera.pixels(ends.T), warps.transpose(2, 0, 1))
 
     @property
     def measures_depth(self) -> bool:
         return self.right is not None or self.depth is not None
 
     @property
-    def per_pixel(self) -> float:
-        """The inverse depth that a pixel of disparity stands for; zero without stereo."""
+    def inverse_depth_per_disparity(self) -> float:
+        """In 1/m per pixel. It is zero without stereo."""
         return 0.0 if self.right is None else 1 / (self.camera.fx * self.baseline)
 
 
-def projected(points: Array, nearness: Array, T_other_this: Array) -> tuple[Array, Array]:
-    """The normalised points in another view, as 2 x N, and the factors on their depths."""
-    rays = T_other_this[:3, :2] @ points.T + T_other_this[:3, 2:3] + T_other_this[:3, 3:] * nearness
-    depths = np.maximum(rays[2], 0.2)
-    return rays[:2] / depths, depths
+def project(points: Array, inverse_depths: Array, T_other_this: Array) -> tuple[Array, Array]:
+    """The normalised points in another view, as 2 x N, and their depths there over those here."""
+    rotated = T_other_this[:3, :2] @ points.T + T_other_this[:3, 2:3]
+    rays = rotated + T_other_this[:3, 3:] * inverse_depths
+    depth_ratios = np.maximum(rays[2], MIN_DEPTH_RATIO)
+    return rays[:2] / depth_ratios, depth_ratios
+
+
+def parallax_per_inverse_depth(points: Array, translation: Array) -> Array:
+    """How far a translation moves each normalised point, per unit of its inverse depth."""
+    return np.hypot(*(translation[:2] - points * translation[2]).T)
