@@ -12,6 +12,7 @@ PARTS = (
     "search",
     "visual",
     "robots",
+    "camera_ablation",
     "registration",
     "cloud_ablation",
     "lidar",

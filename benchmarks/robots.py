@@ -1,4 +1,4 @@
-"""Visual odometry on small robots, real and generated, with and without the search."""
+"""Visual odometry on recordings of small robots, and in generated rooms."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -18,15 +18,16 @@ from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.scene import indoor
 from gtm_core.scene.room import T_BASE_CAMERA
 
-_STOPS = [0, 108, 212, 298, 428]  # the TurtleBot's images lag their stamps, except when it stands
-_AIDS = {"wheel_odom": indoor.WHEELS, "imu": indoor.IMU}
-_MIXES = {
+# The TurtleBot's images lag their stamps, so it is compared only where it stands still.
+_STOP_FRAMES = [0, 108, 212, 298, 428]
+_WHEELS_AND_GYRO = {"wheel_odom": indoor.WHEELS, "imu": indoor.IMU}
+_SENSOR_SETS = {
     "Mono": {},
-    "Mono, wheels and gyro": _AIDS,
+    "Mono, wheels and gyro": _WHEELS_AND_GYRO,
     "Depth": {"depth": indoor.DEPTH},
-    "Depth, wheels and gyro": {"depth": indoor.DEPTH} | _AIDS,
+    "Depth, wheels and gyro": {"depth": indoor.DEPTH} | _WHEELS_AND_GYRO,
 }
-Score = Callable[[Array], str]
+Score = Callable[[Array], dict[str, float]]  # from the camera's poses to named figures
 
 
 def measure(run: Run) -> None:
@@ -46,85 +47,97 @@ def room(run: Run, seed: int) -> tuple[Path, Array]:
 
 
 def _real(run: Run) -> None:
-    rows = []
-    for name, measured, recording, score in _cases(run.data / "robots"):
-        ours, blind = recording.track(), recording.track(search=False)
-        rows.append(
-            [name, measured, score(ours.poses), score(blind.poses), ours.lost, ours.degraded]
-        )
+    rows, health = [], []
+    for name, recording, score in real_recordings(run.data / "robots"):
+        outcome = recording.track()
+        rows += [[name, *figure] for figure in score(outcome.poses).items()]
+        health.append([name, len(outcome.poses), outcome.lost, outcome.degraded])
         plot = run.out / f"{name.lower().replace(', ', '_')}.png"
-        plot_trajectories(plot, name, {"estimate": ours.poses[:, :3, 3]}, optical=True)
-    header = ["Recording", "Measure", "Result", "No search", "Lost", "Degraded, %"]
-    run.table("Real robots", header, rows)
+        plot_trajectories(plot, name, {"estimate": outcome.poses[:, :3, 3]}, optical=True)
+    run.table("Real robots", ["Recording", "Measure", "Result"], rows)
+    run.table("Real robots: health", ["Recording", "Frames", "Lost", "Degraded, %"], health)
 
 
-def _cases(folder: Path) -> Iterator[tuple[str, str, Recording, Score]]:
+def real_recordings(folder: Path) -> Iterator[tuple[str, Recording, Score]]:
     turtlebot = Recording(folder / "turtlebot/bag")
     files = (folder / f"turtlebot/{name}.txt" for name in ("wheels", "t265"))
     truth = np.mean([_between_stops(read_trajectory(file).poses) for file in files], axis=0)
-    score = functools.partial(_legs_and_turns, truth, next(turtlebot.frames()).T_base_sensor)
-    yield "TurtleBot", "Errors of two legs; of two turns", turtlebot, score
+    mount = next(turtlebot.frames()).T_base_sensor
+    yield "TurtleBot", turtlebot, functools.partial(_legs_and_turns, truth, mount)
 
     rover = Recording(folder / "rover/images", parameters={"camera_height": 0.215})
-    score = functools.partial(_scaled_drift, read_trajectory(folder / "rover/poses.txt").poses)
-    yield "Rover", "Drift over 25 m; with one scale factor", rover, score
+    truth = read_trajectory(folder / "rover/poses.txt").poses
+    yield "Rover", rover, functools.partial(_drift_with_fitted_scale, truth)
 
     reference = read_trajectory(folder / "realsense/reference.txt").poses
     for mode in "mono", "depth":
-        yield (
-            f"RealSense, {mode}",
-            "Drift over 1 m",
-            Recording(folder / "realsense/bag", parameters={"mode": mode}),
-            lambda poses: f"{drift(poses, reference, [1]).translation:.1f} %",
-        )
+        realsense = Recording(folder / "realsense/bag", parameters={"mode": mode})
+        yield f"RealSense, {mode}", realsense, functools.partial(drift_over, 1, reference)
 
     garden = Recording(folder / "garden/video.avi", parameters={"camera_height": 0.25})
-    yield "Garden", "Largest step; the way, of about 10 m", garden, _wildness
+    yield "Garden", garden, _plausibility
+
+
+def drift_over(metres: int, truth: Array, poses: Array) -> dict[str, float]:
+    return {f"Drift over {metres} m, %": drift(poses, truth[: len(poses)], [metres]).translation}
 
 
 def _between_stops(poses: Array) -> Array:
-    steps = np.linalg.solve(poses[_STOPS[:-1]], poses[_STOPS[1:]])
+    steps = np.linalg.solve(poses[_STOP_FRAMES[:-1]], poses[_STOP_FRAMES[1:]])
     return np.array([(np.linalg.norm(step[:3, 3]), rotation_angle(step[:3, :3])) for step in steps])
 
 
-def _legs_and_turns(truth: Array, mount: Array, poses: Array) -> str:
+def _legs_and_turns(truth: Array, mount: Array, poses: Array) -> dict[str, float]:
     ours = _between_stops(mount @ poses @ inverse(mount))
     legs, turns = 100 * (ours / truth - 1)[::2, 0], np.degrees(ours - truth)[1::2, 1]
-    return "{:+.1f}, {:+.1f} %; {:+.1f}, {:+.1f} degrees".format(*legs, *turns)
+    return {
+        "Error of the first leg, %": legs[0],
+        "Error of the second leg, %": legs[1],
+        "Error of the first turn, degrees": turns[0],
+        "Error of the second turn, degrees": turns[1],
+    }
 
 
-def _scaled_drift(truth: Array, poses: Array) -> str:
-    factor, scaled = (
-        np.clip(path_lengths(truth)[-1] / path_lengths(poses)[-1], 0.75, 1.33),
-        poses.copy(),
-    )
+def _drift_with_fitted_scale(truth: Array, poses: Array) -> dict[str, float]:
+    factor = np.clip(path_lengths(truth)[-1] / path_lengths(poses)[-1], 0.75, 1.33)
+    scaled = poses.copy()
     scaled[:, :3, 3] *= factor
-    plain, fitted = (drift(each, truth, [25]).translation for each in (poses, scaled))
-    return f"{plain:.1f} %; {fitted:.1f} % at {factor:.2f}"
+    return drift_over(25, truth, poses) | {
+        "The same with a fitted scale, %": drift(scaled, truth, [25]).translation,
+        "The fitted scale": factor,
+    }
 
 
-def _wildness(poses: Array) -> str:
-    turn = max(rotation_angle(step[:3, :3]) for step in np.linalg.solve(poses[:-1], poses[1:]))
-    return f"{np.degrees(turn):.0f} degrees; {path_lengths(poses)[-1]:.1f} m"
+def _plausibility(poses: Array) -> dict[str, float]:
+    """For a recording without ground truth."""
+    angle = max(rotation_angle(step[:3, :3]) for step in np.linalg.solve(poses[:-1], poses[1:]))
+    return {
+        "Largest rotation in a step, degrees": np.degrees(angle),
+        "Path length, m (truly about 10)": path_lengths(poses)[-1],
+    }
 
 
 def _generated(run: Run) -> None:
     results: dict[str, list[float]] = {}
     for seed in range(1 if run.quick else 4):
         bag, truth = room(run, seed)
-        tracks = {"Wheels and gyro alone": _reckoned(Recording(bag, _AIDS))}
-        tracks |= {name: Recording(bag, topics).track().poses for name, topics in _MIXES.items()}
-        for name in "Mono", "Depth":
-            tracks[f"{name}, no search"] = Recording(bag, _MIXES[name]).track(search=False).poses
+        tracks = {"Wheels and gyro alone": _dead_reckon(Recording(bag, _WHEELS_AND_GYRO))}
+        tracks |= {
+            name: Recording(bag, topics).track().poses for name, topics in _SENSOR_SETS.items()
+        }
         for name, poses in tracks.items():
             results.setdefault(name, []).append(drift(poses, truth, [5]).translation)
-        places = {"Mono": (truth[0] @ tracks["Mono"])[:, :3, 3], "ground truth": truth[:, :3, 3]}
-        plot_trajectories(run.out / f"room{seed}.png", f"Room {seed}", places, optical=False)
+        positions = {"Mono": (truth[0] @ tracks["Mono"])[:, :3, 3], "ground truth": truth[:, :3, 3]}
+        plot_trajectories(
+            run.out / f"room{seed}.png", f"Generated room {seed}", positions, optical=False
+        )
     rows = ([name, np.mean(values), max(values)] for name, values in results.items())
-    run.table("Generated rooms: drift over 5 m, %", ["Sensors", "Mean", "Worst room"], rows)
+    run.table(
+        "Generated rooms: drift over 5 m, %", ["Sensors", "Mean", "Worst generated room"], rows
+    )
 
 
-def _reckoned(recording: Recording) -> Array:
+def _dead_reckon(recording: Recording) -> Array:
     frames, poses = recording.frames(), [np.eye(4)]
     earlier, model = next(frames), MotionModel(np.eye(4), Calibration.unknown())
     for frame in frames:

@@ -22,9 +22,10 @@ from gtm_core.io.files import files_in
 from gtm_core.io.formats.calibration_files import read_calibration
 from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.io.results.metrics import drift
-from gtm_core.pipelines.frames import Pinhole
+from gtm_core.pipelines.frames import CameraFrame, Pinhole
 
-_GAP = 10  # frames
+MAX_FRAMES = 200  # of a sequence, where they are all held in memory
+_GAP_FRAMES = 10
 
 
 def sequences(run: Run) -> list[tuple[Path, Array]]:
@@ -46,8 +47,8 @@ def gtm(out: Path, *words: object) -> tuple[Array, dict[str, float]]:
 
 
 def measure(run: Run) -> None:
-    if found := sequences(run):
-        _pairs(run, found)
+    if drives := sequences(run):
+        _pairs(run, drives)
         _odometry(run)
         _gaps(run)
         _speed(run)
@@ -58,14 +59,14 @@ def _matches(
 ) -> Iterator[tuple[Array, Array, Pinhole, Array]]:
     """1000 nearest-neighbour SIFT matches of consecutive frames, with no test of any kind."""
     camera, sift = Pinhole.of(read_calibration(folder / "calib.txt").matrix), cv2.SIFT.create(1000)
-    files, known = files_in(folder / "image_0", {".png"}), {}
+    files, features = files_in(folder / "image_0", {".png"}), {}
     for index in range(1, len(files), stride):
-        known = {
-            i: known.get(i) or sift.detectAndCompute(cv2.imread(str(files[i]), 0), None)
+        features = {
+            i: features.get(i) or sift.detectAndCompute(cv2.imread(str(files[i]), 0), None)
             for i in (index - 1, index)
         }
-        (first, described), (second, others) = known.values()
-        matches = cv2.BFMatcher().match(described, others)[:1000]
+        (first, descriptors), (second, other_descriptors) = features.values()
+        matches = cv2.BFMatcher().match(descriptors, other_descriptors)[:1000]
         source, target = np.array(
             [(first[m.queryIdx].pt, second[m.trainIdx].pt) for m in matches]
         ).swapaxes(0, 1)
@@ -81,9 +82,9 @@ def _error(rotation: Array, translation: Array, truth: Array) -> float:
     )
 
 
-def _pairs(run: Run, found: list[tuple[Path, Array]]) -> None:
+def _pairs(run: Run, drives: list[tuple[Path, Array]]) -> None:
     results: dict[str, list[tuple[float, float]]] = {}
-    for folder, truth in found:
+    for folder, truth in drives:
         for source, target, camera, motion in _matches(folder, truth, 5 if run.quick else 1):
             points, poses = (camera.normalise(source), camera.normalise(target)), {}
             for threshold in 1e-3, 2e-3, 5e-3, 1e-2:
@@ -137,44 +138,51 @@ def _pairs(run: Run, found: list[tuple[Path, Array]]) -> None:
     run.table(f"{len(results[name])} KITTI pairs, 1000 unfiltered SIFT matches", header, rows)
 
 
-def _recordings(run: Run) -> list[tuple[str, Recording, Array]]:
+def camera_drives(run: Run) -> list[tuple[str, Recording, Array]]:
     return [drive for drive in kitti_drives(run.kitti) if not drive[1].scans]
 
 
+def gap_recovery(
+    recording: Recording, frames: list[CameraFrame], truth: Array, quick: bool
+) -> dict[str, float]:
+    """Each trial has ten good frames, ten black ones, and three more good ones."""
+    errors, healthy = [], []
+    for start in range(0, len(frames) - 2 * _GAP_FRAMES - 2, 20 if quick else 4):
+        trial, last_good = frames[start : start + 2 * _GAP_FRAMES + 3], start + _GAP_FRAMES - 1
+        gap = slice(_GAP_FRAMES, -3)
+        trial[gap] = [replace(each, image=0 * each.image) for each in trial[gap]]
+        before, *_, after = recording.track(frames=trial).estimates[_GAP_FRAMES - 1 : -2]
+        motion = inverse(truth[last_good]) @ truth[last_good + _GAP_FRAMES + 1]
+        error = (inverse(before.pose) @ after.pose - motion)[:3, 3]
+        errors.append(100 * np.linalg.norm(error) / np.linalg.norm(motion[:3, 3]))
+        healthy.append(after.motion is not None and not after.report.degraded)
+    percent = np.array(errors)
+    return {
+        f"Gaps within 5 %, of {len(percent)}": int(sum(percent < 5)),
+        "Median error, %": np.median(percent),
+        "Gaps over 10 %, yet healthy": int(sum((percent > 10) & healthy)),
+    }
+
+
 def _gaps(run: Run) -> None:
-    """Each trial has ten good frames, ten black ones, and three more."""
     rows = []
-    for name, recording, truth in _recordings(run):
-        frames, row = list(itertools.islice(recording.frames(), 200)), [name]
-        starts = range(0, len(frames) - 2 * _GAP - 2, 20 if run.quick else 4)
-        for search in True, False:
-            errors, healthy = [], []
-            for start in starts:
-                trial, first = frames[start : start + 2 * _GAP + 3], start + _GAP - 1
-                trial[_GAP:-3] = [replace(each, image=0 * each.image) for each in trial[_GAP:-3]]
-                before, *_, after = recording.track(search, trial).estimates[_GAP - 1 : -2]
-                true = inverse(truth[first]) @ truth[first + _GAP + 1]
-                miss = (inverse(before.pose) @ after.pose - true)[:3, 3]
-                errors.append(100 * np.linalg.norm(miss) / np.linalg.norm(true[:3, 3]))
-                healthy.append(after.motion is not None and not after.report.degraded)
-            errors = np.array(errors)
-            row += [sum(errors < 5), np.median(errors), sum((errors > 10) & healthy)]
-        rows.append([row[0], len(starts), *row[1:]])
-    columns = ["Within 5 %", "Median error, %", "Over 10 %, yet healthy"]
-    header = ["Sequence", "Gaps", *columns, *(f"No search: {each.lower()}" for each in columns)]
-    run.table("The motion across ten black frames", header, rows)
+    for name, recording, truth in camera_drives(run):
+        frames = list(itertools.islice(recording.frames(), MAX_FRAMES))
+        figures = gap_recovery(recording, frames, truth, run.quick)
+        rows += [[name, *figure] for figure in figures.items()]
+    run.table("The motion across ten black frames", ["Sequence", "Measure", "Result"], rows)
 
 
 def _speed(run: Run) -> None:
-    """The runs take turns, and the best of each counts."""
+    """The runs are interleaved, and the fastest of each counts."""
     rows = []
-    for name, recording, truth in _recordings(run):
+    for name, recording, truth in camera_drives(run):
         if recording.parameters["mode"] == "stereo":
-            frames = list(itertools.islice(recording.frames(), 200))
-            singles, times = [replace(frame, right=None) for frame in frames], []
+            frames = list(itertools.islice(recording.frames(), MAX_FRAMES))
+            mono_frames, times = [replace(frame, right=None) for frame in frames], []
             for _ in range(2 if run.quick else 7):
                 poses, ms = timed(list, map(PlainStereo().process, frames))
-                ours = (recording.track(frames=each).ms for each in (frames, singles))
+                ours = (recording.track(frames=each).ms for each in (frames, mono_frames))
                 times.append([ms / len(frames), *ours])
             plain, stereo, mono = np.min(times, axis=0)
             percent = drift(np.array(poses), truth[: len(poses)], [25]).translation
@@ -185,13 +193,11 @@ def _speed(run: Run) -> None:
 
 def _odometry(run: Run) -> None:
     rows = []
-    for name, recording, truth in _recordings(run):
-        ours, blind = recording.track(), recording.track(search=False)
-        drifts = (drift(each.poses, truth[: len(each.poses)], [25]) for each in (ours, blind))
-        rows.append(
-            [name, len(ours.poses), ours.lost, *(each.translation for each in drifts), ours.ms]
-        )
-    header = ["Sequence", "Frames", "Lost", "Drift over 25 m, %", "No search", "ms per frame"]
+    for name, recording, truth in camera_drives(run):
+        outcome = recording.track()
+        percent = drift(outcome.poses, truth[: len(outcome.poses)], [25]).translation
+        rows.append([name, len(outcome.poses), outcome.lost, percent, outcome.ms])
+    header = ["Sequence", "Frames", "Lost", "Drift over 25 m, %", "ms per frame"]
     run.table("Visual odometry on KITTI", header, rows)
     if (run.kitti / "standstill").is_dir():
         poses, _ = gtm(run.out / "run", "odom", run.kitti / "standstill")

@@ -52,7 +52,7 @@ def estimate_pose(
     """
     if len(matches) < MIN_INLIERS:
         return None
-    fit, certificate = _search(prediction, view, matches, parameters)
+    fit, certificate = search_motion(prediction, view, matches, parameters)
     inliers = np.abs(fit.errors) < _EPIPOLAR_INLIER_SIGMAS * noise_px / view.camera.fx
     if np.count_nonzero(inliers) < MIN_INLIERS:
         return None
@@ -93,7 +93,7 @@ def refine_pose(
     return PoseEstimate(prediction.keyframe, matches, edge, solution)
 
 
-def _search(
+def search_motion(
     prediction: Prediction, view: View, matches: Matches, parameters: VisualParameters
 ) -> tuple[TwoViewFit, Certificate]:
     """The branch-and-bound over all planar motions, and its epipolar refinement."""
