@@ -2,6 +2,8 @@
 
 import io
 import json
+import struct
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 
 from gtm_core.errors import InputError, check_size
 from gtm_core.geometry import Array, planar_transform
-from gtm_core.io.files import reading
+from gtm_core.io.files import reading, replacing
 from gtm_core.io.formats.clouds import CLOUD_SUFFIXES, read_points
 from gtm_core.io.formats.images import write_image
 from gtm_core.io.formats.text import read_yaml
@@ -18,6 +20,7 @@ from gtm_core.pipelines.scan.grid.occupancy_map import MAX_CELLS, OccupancyMap
 from gtm_core.pipelines.scan.match import ScanMap
 from gtm_core.pipelines.scan.points import check_points, is_2d
 
+_PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _MODES = ("trinary", "scale", "raw")
 _MIN_OCCUPIED_PERCENT = 65  # map_saver's default
 _MAX_FREE_PERCENT = 25  # map_saver's default
@@ -102,18 +105,33 @@ def _read_map_image(path: Path) -> tuple[Array, Array]:
 
     with reading(path):
         data = path.read_bytes()
+        if data.startswith(_PNG_SIGNATURE):
+            _check_png_crcs(data)
         try:
             image = Image.open(io.BytesIO(data))
             check_size("cells of the map", image.width * image.height, MAX_CELLS)
             is_grey = image.mode in ("L", "I", "I;16") and "transparency" not in image.info
             pixels = np.asarray(image if is_grey else image.convert("RGBA"))[::-1]
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception:  # each of Pillow's decoders has errors of its own
             raise InputError("not a whole image; save it again as PGM or PNG") from None
     if is_grey:
         return pixels >> 8 * (pixels.dtype != np.uint8), np.ones(pixels.shape, bool)
     return (pixels[..., :3].sum(axis=2, dtype=np.uint16) + 1) // 3, pixels[..., 3] == 255
+
+
+def _check_png_crcs(data: bytes) -> None:
+    """Pillow does not check those of the pixel data when it decodes them."""
+    start, kind = len(_PNG_SIGNATURE), b""
+    while kind != b"IEND" and start + 8 <= len(data):
+        size, kind = struct.unpack_from(">I4s", data, start)
+        end = start + 8 + size
+        if zlib.crc32(data[start + 4 : end]).to_bytes(4, "big") != data[end : end + 4]:
+            raise InputError(
+                "the PNG fails its checksum, so it is damaged or cut off; copy it again"
+            )
+        start = end + 4
 
 
 def write_map(
@@ -124,4 +142,6 @@ def write_map(
     write_image(image := path.with_suffix(".pgm"), grey[::-1])
     content = {"image": image.name, "resolution": resolution, "origin": list(map(float, origin))}
     content |= {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
-    path.write_text("".join(f"{key}: {json.dumps(value)}\n" for key, value in content.items()))
+    text = "".join(f"{key}: {json.dumps(value)}\n" for key, value in content.items())
+    with replacing(path) as temporary:
+        temporary.write_text(text)

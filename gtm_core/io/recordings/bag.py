@@ -12,15 +12,12 @@ from gtm_core.errors import InputError
 from gtm_core.io import messages
 from gtm_core.io.files import BAG_SUFFIXES, files_in, reading
 from gtm_core.io.recordings import livox
-from gtm_core.io.recordings.bag_storage import (
-    MAX_RECORD_BYTES,
-    BagFile,
-    McapFile,
-    Ros1File,
-    SqliteFile,
-)
+from gtm_core.io.recordings.bag_storage import CUT_OFF, MAX_RECORD_BYTES, BagFile, tolerating_damage
+from gtm_core.io.recordings.mcap_file import McapFile
 from gtm_core.io.recordings.restamping import SAMPLE_MESSAGES, Restamper
+from gtm_core.io.recordings.ros1_file import Ros1File
 from gtm_core.io.recordings.source import Record, Source, Topic
+from gtm_core.io.recordings.sqlite_file import SqliteFile
 from gtm_core.runtime.log import logger
 
 _READERS: dict[str, Callable[[Path], BagFile]] = {
@@ -75,12 +72,12 @@ class Bag(Source):
     def _raw_records(self, topics: Collection[str]) -> Iterator[Record]:
         for file, split in self._splits:
             names = [name for name in split.types if _absolute_name(name) in topics]
-            try:
+            with tolerating_damage(split, CUT_OFF):
                 for name, time, data in split.entries(names) if names else ():
+                    self._warn_once(file, split.damage)
                     load = functools.partial(_to_cdr, name, data, split.types[name], split.ros1)
                     yield Record(_absolute_name(name), _ros2_type(split.types[name]), time, load)
-            except Exception:  # each storage library fails in its own way
-                self._warn_damaged(file)
+            self._warn_once(file, split.damage)
 
     def _open(self, file: Path) -> BagFile | None:
         with reading(file), file.open("rb"):
@@ -89,12 +86,13 @@ class Bag(Source):
         suffix = Path(file.stem).suffix if file.suffix.lower() not in _READERS else file.suffix
         try:
             split = _READERS[suffix.lower()](self._decompress_file(file) if compressed else file)
-        except Exception:
+        except MemoryError:
+            raise
+        except Exception:  # each storage library fails in its own way
             if len(self._paths) > 1:
-                self._warn_damaged(file)
+                self._warn_once(file, CUT_OFF)
             return None
-        if not split.intact:
-            self._warn_damaged(file)
+        self._warn_once(file, split.damage)
         return split
 
     @functools.cached_property
@@ -113,10 +111,10 @@ class Bag(Source):
             zstandard.ZstdDecompressor().copy_stream(source, target)
         return out
 
-    def _warn_damaged(self, file: Path) -> None:
-        if file not in self._damaged:
+    def _warn_once(self, file: Path, damage: str) -> None:
+        if damage and file not in self._damaged:
             self._damaged.add(file)
-            logger.warning("%s is cut off or damaged; using the messages before that place", file)
+            logger.warning("%s %s", file, damage)
 
 
 def _deduplicate(splits: list[tuple[Path, BagFile]]) -> list[tuple[Path, BagFile]]:
