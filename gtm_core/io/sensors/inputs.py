@@ -5,7 +5,7 @@ decoding, and touches nothing that `accept` changes, so it may run in another th
 """
 
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar, cast
 
@@ -15,8 +15,9 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.messages import Message, frame_name, stamp_of
+from gtm_core.io.sensors.clock_offset import ClockOffset
 from gtm_core.io.sensors.clouds import cloud_records
-from gtm_core.io.sensors.laser import laser_points
+from gtm_core.io.sensors.laser import NoReturnDetector, laser_points
 from gtm_core.io.sensors.links import Link, links_of
 from gtm_core.io.sensors.mounts import WORLD_FRAMES, TransformTree, parse_mount
 from gtm_core.io.sensors.watchdog import Watchdog
@@ -63,6 +64,14 @@ class SensorInput(ABC, Generic[FrameType]):
         self._imu_mount = parse_mount(parameters.imu_mount, "imu_mount")
         self._wheels, self._wheels_on_tf, self._gyro = WheelBuffer(), WheelBuffer(), GyroBuffer()
         self._watchdog, self._last_capture = Watchdog(), Capture(0, "", None)
+        buffers = {"wheel_odom": self._wheels, "wheel_frame": self._wheels_on_tf, "imu": self._gyro}
+        self._clocks = {role: (ClockOffset(role), buffer) for role, buffer in buffers.items()}
+
+    @property
+    def clock_offsets(self) -> dict[str, float]:
+        """The inputs that are now on another clock, with the seconds by which each is ahead."""
+        offsets = {role: clock.seconds for role, (clock, _) in self._clocks.items()}
+        return {role: seconds for role, seconds in offsets.items() if seconds is not None}
 
     def accept(self, role: str, message: Message) -> list[Capture]:
         if role in TF_ROLES:
@@ -114,6 +123,8 @@ class SensorInput(ABC, Generic[FrameType]):
         except InputError as error:
             mount, problem = None, str(error)
         now = self._readings_at(stamp, base)
+        for clock, buffer in self._clocks.values():
+            clock.update(self.primary, stamp, buffer.latest_stamp)
         self._watchdog.feed(stamp, self._latest_wheel_stamp())
         capture = Capture(stamp, sensor, self._relative_to(base, mount), base=base)
         self._last_capture = capture
@@ -160,6 +171,7 @@ class ScanInput(SensorInput[Scan]):
     def __init__(self, parameters: MountParameters, laser: bool = False) -> None:
         super().__init__(parameters)
         self.primary = "scan" if laser else "points"
+        self._no_return: dict[str, NoReturnDetector] = defaultdict(NoReturnDetector)  # by frame
 
     def _accept(self, role: str, message: Message) -> list[Capture]:
         if role != self.primary:
@@ -175,7 +187,9 @@ class ScanInput(SensorInput[Scan]):
         if capture.problem:
             raise InputError(capture.problem)
         if "scan" in capture.parts:
-            points, times = laser_points(capture.parts["scan"])
+            points, times = laser_points(
+                capture.parts["scan"], self._no_return[capture.sensor_frame]
+            )
         else:
             points, times = points_and_times(cloud_records(capture.parts["points"]), capture.stamp)
         return Scan(

@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import logging
 import math
 from collections import deque
 
@@ -10,14 +11,16 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array, exp, inverse, log, rotation_from_vector, transform
 from gtm_core.io.messages import Message, frame_name, stamp_of, to_transform
+from gtm_core.io.sensors.twist_only import TwistOnlyDetector, is_valid_twist
 from gtm_core.pipelines.frames import SECOND, Reading
 from gtm_core.pipelines.motion.vehicle import is_feasible
-from gtm_core.runtime.log import warn_throttled
+from gtm_core.runtime.log import log_once, warn_throttled
 
 _BUFFER_SIZE = 2048
-_MAX_EXTRAPOLATION_NS = SECOND // 4
+MAX_EXTRAPOLATION_NS = SECOND // 4
 _MAX_OUT_OF_ORDER_NS = SECOND // 4  # a stamp further back means that the clock was reset
 _MAX_GYRO_GAP_NS = SECOND // 4
+_MAX_TWIST_GAP_NS = SECOND
 _MIN_VELOCITY_INTERVAL_NS = SECOND // 100  # messages closer than this give no usable velocity
 _MAX_RATE_RAD_S = 35.0  # 2000 degrees a second, the widest range of common gyros
 _RUN_IDS = itertools.count(1)
@@ -37,7 +40,7 @@ class _PoseBuffer:
 
     def at(self, stamp: int, T_base_frame: Array) -> Reading | None:
         """The base's pose, interpolated or briefly extrapolated."""
-        stamps, margin = self._stamps, _MAX_EXTRAPOLATION_NS
+        stamps, margin = self._stamps, MAX_EXTRAPOLATION_NS
         if not stamps or not stamps[0] - margin <= stamp <= stamps[-1] + margin:
             return None
         after = min(bisect.bisect_left(stamps, stamp), len(stamps) - 1)
@@ -67,9 +70,39 @@ class _PoseBuffer:
 
 
 class WheelBuffer(_PoseBuffer):
+    """Takes the odometry's poses, or integrates its twists if the driver sends only those."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._detector, self._previous_twist = TwistOnlyDetector(), np.zeros(6)
+
+    @property
+    def twist_only(self) -> bool:
+        return self._detector.twist_only
+
     def add(self, odometry: Message) -> None:
-        pose, frame = odometry.pose.pose, frame_name(odometry.child_frame_id)
-        self.add_pose(stamp_of(odometry), frame, to_transform(pose.position, pose.orientation))
+        stamp, frame = stamp_of(odometry), frame_name(odometry.child_frame_id)
+        linear, angular = odometry.twist.twist.linear, odometry.twist.twist.angular
+        twist = np.array([linear.x, linear.y, linear.z, angular.x, angular.y, angular.z])
+        pose, problem, was_twist_only = None, "", self.twist_only
+        try:
+            pose = to_transform(odometry.pose.pose.position, odometry.pose.pose.orientation)
+        except InputError as error:
+            problem = str(error)
+        self._detector.update(stamp, pose, twist)
+        if self.twist_only != was_twist_only:
+            self._start_run()
+        if self.twist_only:
+            notice = (
+                "the pose of wheel_odom never moves while its twist does; integrating the twist"
+            )
+            log_once(notice, level=logging.WARNING)
+            for sample in [(stamp, twist)] if was_twist_only else self._detector.samples:
+                self._add_twist(frame, *sample)
+        elif pose is None:
+            raise InputError(problem)
+        else:
+            self.add_pose(stamp, frame, pose)
 
     def add_pose(self, stamp: int, frame: str, pose: Array) -> None:
         if self._is_jump(stamp, pose):
@@ -79,6 +112,17 @@ class WheelBuffer(_PoseBuffer):
             self.frame = frame
             self._stamps.append(stamp)
             self._poses.append(pose)
+
+    def _add_twist(self, frame: str, stamp: int, twist: Array) -> None:
+        if not is_valid_twist(twist):
+            raise InputError("a twist is not finite; send a valid one")
+        if self._admit(stamp, _MAX_TWIST_GAP_NS):
+            pose = np.eye(4)
+            if self._stamps:
+                seconds = (stamp - self._stamps[-1]) / SECOND
+                pose = self._poses[-1] @ exp((twist + self._previous_twist) / 2 * seconds)
+            self._previous_twist = twist
+            self.add_pose(stamp, frame, pose)
 
     def _is_jump(self, stamp: int, pose: Array) -> bool:
         if not self._stamps or stamp <= self._stamps[-1]:
