@@ -1,1 +1,1 @@
-"""Panoramas from photos, or from a camera that turns."""
+"""Panoramas from unordered photos, or from the stream of a rotating camera."""

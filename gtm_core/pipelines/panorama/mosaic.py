@@ -1,4 +1,4 @@
-"""The views that are kept of a stream."""
+"""The keyframes of a stream's panorama, and the candidates that would widen it."""
 
 from dataclasses import dataclass, replace
 
@@ -6,53 +6,55 @@ import numpy as np
 
 from gtm_core.geometry import Array
 from gtm_core.pipelines.panorama.adjustment import Layout
-from gtm_core.pipelines.panorama.links import Link
+from gtm_core.pipelines.panorama.bundle_adjustment import adjust_and_reject_outliers
+from gtm_core.pipelines.panorama.pairwise import PairwiseMatch
 from gtm_core.pipelines.panorama.photo import Photo
-from gtm_core.pipelines.panorama.placing import settled
 
-_NEW, _MOST_SPARES = 0.05, 12  # the share of a view that no other may show, for it to be kept
-_GRID = np.stack(np.meshgrid(*[np.linspace(-0.96, 0.96, 25)] * 2), axis=-1).reshape(-1, 2)
+_MIN_UNCOVERED_FRACTION = 0.05  # of a frame, for it to be a candidate
+_MAX_CANDIDATES = 12
+_COVERAGE_GRID = np.stack(np.meshgrid(*[np.linspace(-0.96, 0.96, 25)] * 2), axis=-1).reshape(-1, 2)
 
 
 @dataclass(frozen=True)
 class Mosaic:
-    """Never changed once made, so that another thread can blend it."""
+    """Immutable, so that another thread can composite it."""
 
     layout: Layout  # of the keyframes
-    fixed_lens: bool
-    links: tuple[Link, ...] = ()
-    spares: tuple[Link, ...] = ()  # to views too near a keyframe to be one, that still add to it
+    calibrated: bool
+    links: tuple[PairwiseMatch, ...] = ()  # between keyframes
+    # From a keyframe to a frame that is too near to be one, but shows something new.
+    spares: tuple[PairwiseMatch, ...] = ()
 
-    def rotation_of(self, link: Link) -> Array:
-        return self.layout.rotations[link.first] @ link.fit.rotation(self.layout.focal).T
-
-    def with_spare(self, link: Link) -> "Mosaic":
-        views = self.layout.rotations | {
-            each.second: self.rotation_of(each) for each in self.spares
-        }
-        if self._unseen(link, views) < _NEW:
+    def with_candidate(self, match: PairwiseMatch) -> "Mosaic":
+        """Adds the matched frame, if it shows something new."""
+        if not self._adds_coverage(match, self._all_rotations()):
             return self
-        return replace(self, spares=(*self.spares, link)[-_MOST_SPARES:])
+        return replace(self, spares=(*self.spares, match)[-_MAX_CANDIDATES:])
 
-    def tidied(self) -> "Mosaic":
-        """Without the spares that the keyframes have come to cover."""
-        useful = (each for each in self.spares if self._unseen(each, self.layout.rotations) >= _NEW)
+    def without_covered_candidates(self) -> "Mosaic":
+        useful = (each for each in self.spares if self._adds_coverage(each, self.layout.rotations))
         return replace(self, spares=tuple(useful))
 
     def completed(self) -> "Mosaic":
-        """With the spares as keyframes."""
+        """Makes a keyframe of each candidate, and adjusts the bundle."""
         if not self.spares:
             return self
-        spares = {each.second: self.rotation_of(each) for each in self.spares}
-        layout = replace(self.layout, rotations=self.layout.rotations | spares)
-        layout, links = settled(layout, [*self.links, *self.spares], self.fixed_lens)
-        return Mosaic(layout, self.fixed_lens, tuple(links))
+        layout = replace(self.layout, rotations=self._all_rotations())
+        matches = [*self.links, *self.spares]
+        layout, matches = adjust_and_reject_outliers(layout, matches, self.calibrated)
+        return Mosaic(layout, self.calibrated, tuple(matches))
 
-    def _unseen(self, link: Link, views: dict[Photo, Array]) -> float:
-        half, focal = np.divide(link.second.size, 2 * link.second.radius), self.layout.focal
-        rays = (
-            np.column_stack([_GRID * half, np.full(len(_GRID), focal)]) @ self.rotation_of(link).T
-        )
-        turned = rays @ np.array(list(views.values()))
-        seen = (np.abs(turned[..., :2]) * focal < half * turned[..., 2:]).all(axis=2)
-        return 1 - float(seen.any(axis=0).mean())
+    def _rotation_of(self, match: PairwiseMatch) -> Array:
+        return match.second_rotation(self.layout.rotations[match.first], self.layout.focal)
+
+    def _all_rotations(self) -> dict[Photo, Array]:
+        """Of the keyframes and the candidates."""
+        candidates = {match.second: self._rotation_of(match) for match in self.spares}
+        return self.layout.rotations | candidates
+
+    def _adds_coverage(self, match: PairwiseMatch, views: dict[Photo, Array]) -> bool:
+        half_size, focal = np.divide(match.second.size, 2 * match.second.radius), self.layout.focal
+        rays = np.column_stack([_COVERAGE_GRID * half_size, np.full(len(_COVERAGE_GRID), focal)])
+        in_views = rays @ self._rotation_of(match).T @ np.array(list(views.values()))
+        visible = (np.abs(in_views[..., :2]) * focal < half_size * in_views[..., 2:]).all(axis=2)
+        return 1 - float(visible.any(axis=0).mean()) >= _MIN_UNCOVERED_FRACTION
