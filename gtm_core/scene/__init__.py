@@ -1,1 +1,1 @@
-"""A generated street with exact ground truth, for the demo, the tests and the benchmarks."""
+"""Generated scenes with exact ground truth, for the demo, the tests and the benchmarks."""

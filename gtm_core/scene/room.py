@@ -1,4 +1,4 @@
-"""A hall with blank walls and a glossy floor, a small robot's tour of it, and what it sees."""
+"""A hall with blank walls and a glossy floor, a small robot's tour of it, and its sensors."""
 
 import math
 
@@ -8,12 +8,13 @@ import numpy as np
 from gtm_core.geometry import Array, exp, rotation_from_vector, transform
 from gtm_core.pipelines.frames import R_BASE_OPTICAL, Pinhole
 from gtm_core.runtime.jit import fast_jit
-from gtm_core.scene.raycast import GROUND, SKY, camera_rays, cast, noise
+from gtm_core.scene.raycast import GROUND, SKY, camera_rays, cast, fractal_noise
 
 RATE = 30
-CAMERA, IMAGE_SIZE = Pinhole(460.0, 460.0, 319.5, 239.5), (640, 480)
+CAMERA = Pinhole(460.0, 460.0, 319.5, 239.5)
+IMAGE_SIZE = 640, 480
 T_BASE_CAMERA = transform(rotation_from_vector((0, 0.1, 0)) @ R_BASE_OPTICAL, (0.12, 0, 0.3))
-# Seconds, m/s and rad/s: a drive, a turn on the spot, a crawl, a curve, a stop, and so back.
+# Seconds, m/s and rad/s: a drive, a turn on the spot, a crawl, a curve, a stop, and the return.
 TOUR = (
     (0.7, 0, 0),
     (6.0, 0.6, 0),
@@ -26,11 +27,14 @@ TOUR = (
     (1.5, -0.3, 0),
     (0.8, 0, 0),
 )
-TICKS = 600  # per second, at which the tour is worked out
-_EXPOSURE = 0.015  # seconds
-_GLOSS = 0.22
-_DEPTH_RANGE, _RANGE_NOISE = 6.0, 0.01
-_DISPARITY_NOISE = 0.003  # of an inverse depth, per metre
+TICKS = 600  # simulation steps per second
+MAP_RESOLUTION_M = 0.05
+_LASER_HEIGHT_M = 0.2
+_LASER_NOISE_M = 0.01
+_EXPOSURE_S = 0.015
+_FLOOR_REFLECTANCE = 0.22
+_MAX_DEPTH_M = 6.0
+_INVERSE_DEPTH_NOISE_PER_M = 0.003
 
 
 def tour(legs: tuple[tuple[float, float, float], ...] = TOUR) -> tuple[Array, Array]:
@@ -38,10 +42,15 @@ def tour(legs: tuple[tuple[float, float, float], ...] = TOUR) -> tuple[Array, Ar
     speeds = np.repeat([leg[1:] for leg in legs], [round(leg[0] * TICKS) for leg in legs], axis=0)
     twists = np.zeros((len(speeds), 6))
     twists[:, [0, 5]] = cv2.blur(speeds.astype(float), (1, TICKS // 3 + 1))
+    return integrate(twists), twists
+
+
+def integrate(twists: Array) -> Array:
+    """The pose at every tick, starting from the identity."""
     poses = [np.eye(4)]
     for twist in twists[:-1]:
         poses.append(poses[-1] @ exp(twist / TICKS))
-    return np.array(poses), twists
+    return np.array(poses)
 
 
 def _box(
@@ -51,10 +60,10 @@ def _box(
     half_y: float,
     height: float,
     grey: float,
-    pattern: float,
+    contrast: float,
     heading: float = 0.0,
 ) -> list[float]:
-    return [x, y, math.cos(heading), math.sin(heading), half_x, half_y, height, grey, pattern]
+    return [x, y, math.cos(heading), math.sin(heading), half_x, half_y, height, grey, contrast]
 
 
 class Room:
@@ -74,12 +83,12 @@ class Room:
             boxes.append(_box(x, y, half, 0.065, 0.08, 70, 0.0, heading))  # the skirting
             along = np.array([np.cos(heading), np.sin(heading)])
             inwards = np.array([2 - x, 1.7 - y])
-            for place in np.arange(0.8 - half, half - 0.5, 1.9):
-                centre = (x, y) + (place + uniform(-0.4, 0.4)) * along + 0.1 * inwards
+            for offset in np.arange(0.8 - half, half - 0.5, 1.9):
+                centre = (x, y) + (offset + uniform(-0.4, 0.4)) * along + 0.1 * inwards
                 size = uniform(0.12, 0.4), uniform(0.12, 0.25), uniform(0.3, 1.3)
-                looks = uniform(60, 160), self._random.choice([0.03, 0.25, 0.25])
+                material = uniform(60, 160), self._random.choice([0.03, 0.25, 0.25])
                 boxes.append(
-                    _box(centre[0], centre[1], *size, *looks, heading + uniform(-0.3, 0.3))
+                    _box(centre[0], centre[1], *size, *material, heading + uniform(-0.3, 0.3))
                 )
         self._boxes = np.array(boxes)
 
@@ -96,58 +105,58 @@ class Room:
         self,
         T_world_camera: Array,
         seconds: float = 0.0,
-        turn_rate: float = 0.0,
+        yaw_rate: float = 0.0,
         camera: Pinhole = CAMERA,
         size: tuple[int, int] = IMAGE_SIZE,
     ) -> tuple[Array, Array]:
-        """A grey picture with blur and noise, and its depth in metres with noise and holes."""
-        boxes, own_rays = self._with_person(seconds), camera_rays(camera, size)
-        origin, rays = T_world_camera[:3, 3].copy(), own_rays @ T_world_camera[:3, :3].T
+        """A grey image with blur and noise, and its depth in metres with noise and holes."""
+        boxes, optical_rays = self._with_person(seconds), camera_rays(camera, size)
+        origin, rays = T_world_camera[:3, 3].copy(), optical_rays @ T_world_camera[:3, :3].T
         distances, hits = cast(np.tile(origin, (size[0], 1)), rays, boxes)
         image = _shade(origin, rays, distances, hits, boxes, self._tile, 1 / camera.fx)
 
-        # What the floor mirrors is what a camera below it would see.
+        # The floor's reflection is the view of a camera mirrored below it.
         origin, rays = origin * (1, 1, -1), rays[::2, ::2] * (1, 1, -1)
-        seen = cast(np.tile(origin, (len(rays), 1)), rays, boxes)
-        mirrored = _shade(origin, rays, *seen, boxes, self._tile, 2 / camera.fx)
+        reflected_hits = cast(np.tile(origin, (len(rays), 1)), rays, boxes)
+        mirrored = _shade(origin, rays, *reflected_hits, boxes, self._tile, 2 / camera.fx)
         mirrored = cv2.pyrUp(cv2.GaussianBlur(mirrored, (0, 0), 1.0), dstsize=size)
-        image += (hits.T == GROUND) * np.float32(_GLOSS) * (mirrored - image)
+        image += (hits.T == GROUND) * np.float32(_FLOOR_REFLECTANCE) * (mirrored - image)
 
-        smear = abs(turn_rate) * _EXPOSURE * camera.fx / math.sqrt(12)
-        image = cv2.GaussianBlur(image, (0, 0), math.hypot(0.7, smear), sigmaY=0.7)
+        motion_blur = abs(yaw_rate) * _EXPOSURE_S * camera.fx / math.sqrt(12)
+        image = cv2.GaussianBlur(image, (0, 0), math.hypot(0.7, motion_blur), sigmaY=0.7)
         image += 1.5 * self._random.standard_normal(image.shape, np.float32)
-        depth = self._measured((distances * own_rays[..., 2]).T.astype(np.float32))
+        depth = self._noisy_depth((distances * optical_rays[..., 2]).T.astype(np.float32))
         return np.clip(image + 0.5, 0, 255).astype(np.uint8), depth
 
-    def floor_plan(self, height: float = 0.2, cell: float = 0.05) -> tuple[Array, Array]:
-        """Occupancies as a mapper has them, in percent or -1; and the grid's corner."""
-        corner = np.array([-3.0, -2.3])
-        places = np.indices((round(10 / cell), round(8 / cell))).T * cell + corner + cell / 2
-        depths = np.full(places.shape[:2], -np.inf)  # within a box
-        for x, y, cosine, sine, *halves, top in self._boxes[:, :7]:
-            if top > height:
-                offsets = np.abs((places - (x, y)) @ [[cosine, -sine], [sine, cosine]])
-                depths = np.maximum(depths, (halves - offsets).min(axis=2))
-        _, parts = cv2.connectedComponents((depths < -cell / 2).astype(np.uint8), connectivity=4)
-        free = parts == parts[len(parts) // 2, parts.shape[1] // 2]
-        faces = cv2.dilate(free.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
-        return np.where(free, 0, np.where(faces, 100, -1)).astype(np.int8), corner
+    def floor_plan(self) -> tuple[Array, Array]:
+        """The occupancy grid, in percent or -1 for unknown, and its origin."""
+        origin, cell = np.array([-3.0, -2.3]), MAP_RESOLUTION_M
+        centres = np.indices((round(10 / cell), round(8 / cell))).T * cell + origin + cell / 2
+        depths = np.full(centres.shape[:2], -np.inf)  # how far each cell is inside a box
+        for x, y, cosine, sine, *half_sizes, top in self._boxes[:, :7]:
+            if top > _LASER_HEIGHT_M:
+                offsets = np.abs((centres - (x, y)) @ [[cosine, -sine], [sine, cosine]])
+                depths = np.maximum(depths, (half_sizes - offsets).min(axis=2))
+        _, labels = cv2.connectedComponents((depths < -cell / 2).astype(np.uint8), connectivity=4)
+        free = labels == labels[len(labels) // 2, labels.shape[1] // 2]
+        surfaces = cv2.dilate(free.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
+        return np.where(free, 0, np.where(surfaces, 100, -1)).astype(np.int8), origin
 
     def ranges(self, T_world_laser: Array, angles: Array, seconds: float = 0.0) -> Array:
-        """A 2-D laser's, from one pose or from one for each beam."""
+        """A 2-D laser's noisy ranges, from one pose or from one for each beam."""
         poses = np.broadcast_to(T_world_laser, (len(angles), 4, 4))
         beams = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
         rays = beams[:, None] @ poses[:, :3, :3].transpose(0, 2, 1)
         distances = cast(poses[:, :3, 3].copy(), rays, self._with_person(seconds))[0].ravel()
-        return distances + self._random.normal(0, _RANGE_NOISE, len(angles))
+        return distances + self._random.normal(0, _LASER_NOISE_M, len(angles))
 
-    def _measured(self, depth: Array) -> Array:
-        """As a stereo depth camera errs: in patches, more with distance, and not at edges."""
+    def _noisy_depth(self, depth: Array) -> Array:
+        """Adds a stereo camera's errors: patchy noise that grows with distance, and holes."""
         coarse = self._random.standard_normal((2, 40, 53), np.float32)
-        error, gaps = (cv2.resize(each, depth.shape[::-1]) for each in coarse)
+        error, holes = (cv2.resize(each, depth.shape[::-1]) for each in coarse)
         edges = cv2.morphologyEx(1 / depth, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > 0.05
-        sound = (depth < _DEPTH_RANGE) & (gaps < 1) & ~edges
-        return np.where(sound, 1 / (1 / depth + _DISPARITY_NOISE * error), 0)
+        valid = (depth < _MAX_DEPTH_M) & (holes < 1) & ~edges
+        return np.where(valid, 1 / (1 / depth + _INVERSE_DEPTH_NOISE_PER_M * error), 0)
 
 
 @fast_jit
@@ -158,8 +167,9 @@ def _shade(
     hits: Array,
     boxes: Array,
     tile: Array,
-    pixel: float,
+    pixel_angle: float,
 ) -> Array:
+    """Like `raycast.shade` but grey, for boxes whose material is a grey level and a contrast."""
     image = np.empty((rays.shape[1], rays.shape[0]), np.float32)
     for column in range(rays.shape[0]):
         for row in range(rays.shape[1]):
@@ -171,7 +181,9 @@ def _shade(
             if hit == SKY:
                 grey = 230.0
             elif hit == GROUND:
-                grey = 120 + 5 * noise(tile, x, y, distance * pixel / math.sqrt(-dz), 0.06)
+                grey = 120 + 5 * fractal_noise(
+                    tile, x, y, distance * pixel_angle / math.sqrt(-dz), 0.06
+                )
             else:
                 cosine, sine = boxes[hit, 2], boxes[hit, 3]
                 x, y = x - boxes[hit, 0], y - boxes[hit, 1]
@@ -180,6 +192,8 @@ def _shade(
                 grey = boxes[hit, 7] * (0.8 if end else 1.0)
                 if boxes[hit, 8]:
                     along = (y if end else x) + 53.0 * hit
-                    grey *= 1 + boxes[hit, 8] * noise(tile, along, z, 1.5 * distance * pixel, 0.3)
+                    grey *= 1 + boxes[hit, 8] * fractal_noise(
+                        tile, along, z, 1.5 * distance * pixel_angle, 0.3
+                    )
             image[row, column] = grey
     return image

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gtm_core.geometry import inverse, rotation_from_vector, transform
+from gtm_core.geometry import Array, inverse, rotation_from_vector, transform
 from gtm_core.io.formats.images import write_image
 from gtm_core.io.formats.trajectories import kitti_row
 from gtm_core.io.results.metrics import path_lengths
@@ -21,7 +21,8 @@ from gtm_core.scene.street import (
     drive,
 )
 
-TURNING_CAMERA, TURNING_SIZE = Pinhole(520.0, 520.0, 319.5, 239.5), (640, 480)
+TURNING_CAMERA = Pinhole(520.0, 520.0, 319.5, 239.5)
+TURNING_SIZE = 640, 480
 
 
 def write_drive(
@@ -51,8 +52,8 @@ def write_drive(
     np.savetxt(folder / "times.txt", np.arange(frames) / RATE, "%.1f")
 
 
-def turning_pose(degrees: float) -> np.ndarray:
-    """`T_world_camera` of a camera that looks a little up, and nods as it turns on the spot."""
+def turning_pose(degrees: float) -> Array:
+    """`T_world_camera` of a camera that looks a little up, and nods as it pans."""
     yaw = np.radians(degrees)
     tilt = rotation_from_vector((0, -np.radians(10 + 2 * np.sin(3 * yaw)), 0))
     return transform(

@@ -1,4 +1,4 @@
-"""Views of an equirectangular picture, with exact rotations and focal length."""
+"""Views of an equirectangular image, with exact rotations and focal length."""
 
 import cv2
 import numpy as np
@@ -8,9 +8,9 @@ from gtm_core.pipelines.frames import Pinhole
 
 
 def view_of_sphere(sphere: Array, rotation: Array, camera: Pinhole, size: tuple[int, int]) -> Array:
-    """`rotation` leads from the camera to the sphere's frame, whose y axis is down."""
-    flat = camera.normalise(np.indices(size).T)
-    x, y, z = np.moveaxis(np.dstack([flat, np.ones(size[::-1])]) @ rotation.T, 2, 0)
+    """`rotation` is `R_sphere_camera`. The sphere's y axis is down."""
+    normalised = camera.normalise(np.indices(size).T)
+    x, y, z = np.moveaxis(np.dstack([normalised, np.ones(size[::-1])]) @ rotation.T, 2, 0)
     column = (np.arctan2(x, z) / (2 * np.pi) + 0.5) * sphere.shape[1] - 0.5
     row = (np.arctan2(y, np.hypot(x, z)) / np.pi + 0.5) * sphere.shape[0] - 0.5
     maps = column.astype(np.float32), row.astype(np.float32)
@@ -28,16 +28,16 @@ def hand_held(random: np.random.Generator, yaw: float, tilt: float = 0.0) -> Arr
 
 
 def exposed(random: np.random.Generator, image: Array) -> Array:
-    """The picture with another exposure, and noise."""
+    """The image with a random exposure gain, and noise."""
     noisy = image * random.uniform(0.75, 1.2) + random.normal(0, 3, image.shape)
     return np.clip(noisy + 0.5, 0, 255).astype(np.uint8)
 
 
-def ring_errors(found: list[Array], truth: list[Array]) -> tuple[float, float]:
-    """In degrees: the largest error once the sets are aligned, and the tilt that aligns them."""
-    left, _, right = np.linalg.svd(np.sum(np.array(truth) @ np.swapaxes(found, 1, 2), axis=0))
+def ring_errors(estimated: list[Array], truth: list[Array]) -> tuple[float, float]:
+    """In degrees: the largest rotation error after alignment, and the tilt of the horizon."""
+    U, _, Vt = np.linalg.svd(np.sum(np.array(truth) @ np.swapaxes(estimated, 1, 2), axis=0))
     largest = max(
-        rotation_angle(true.T @ left @ right @ ours)
-        for ours, true in zip(found, truth, strict=True)
+        rotation_angle(true.T @ U @ Vt @ rotation)
+        for rotation, true in zip(estimated, truth, strict=True)
     )
-    return float(np.degrees(largest)), float(np.degrees(np.arccos(min((left @ right)[1, 1], 1))))
+    return float(np.degrees(largest)), float(np.degrees(np.arccos(min((U @ Vt)[1, 1], 1))))
