@@ -14,7 +14,12 @@ from gtm_core.geometry import Array
 from gtm_core.io.files import IMAGE_SUFFIXES, files_in
 from gtm_core.io.formats.images import write_image
 from gtm_core.pipelines.frames import Pinhole
-from gtm_core.scene.sphere import exposed, hand_held, ring_errors, view_of_sphere
+from gtm_core.scene.sphere import (
+    hand_held_rotation,
+    ring_errors,
+    view_of_sphere,
+    with_random_exposure,
+)
 
 RING_FOCAL_PX = 700
 _LARGE_FOCAL_PX = 6000
@@ -81,9 +86,15 @@ def _render_photos(
     """Writes shuffled photos of these yaws and tilts. Returns their rotations by name."""
     random, camera = np.random.default_rng(1), Pinhole(focal, focal, *np.subtract(size, 1) / 2)
     numbers = random.permutation(len(views))
-    truth = {f"{n}.jpg": hand_held(random, *view) for n, view in zip(numbers, views, strict=True)}
+    truth = {
+        f"{n}.jpg": hand_held_rotation(random, *view)
+        for n, view in zip(numbers, views, strict=True)
+    }
     for name, rotation in truth.items():
-        write_image(folder / name, exposed(random, view_of_sphere(sphere, rotation, camera, size)))
+        write_image(
+            folder / name,
+            with_random_exposure(random, view_of_sphere(sphere, rotation, camera, size)),
+        )
     return truth
 
 

@@ -17,7 +17,7 @@ def view_of_sphere(sphere: Array, rotation: Array, camera: Pinhole, size: tuple[
     return cv2.remap(sphere, *maps, cv2.INTER_CUBIC, borderMode=cv2.BORDER_WRAP)
 
 
-def hand_held(random: np.random.Generator, yaw: float, tilt: float = 0.0) -> Array:
+def hand_held_rotation(random: np.random.Generator, yaw: float, tilt: float = 0.0) -> Array:
     """A rotation from camera to sphere, a degree or so off the yaw and tilt asked for."""
     tilt, yaw, roll = np.radians([tilt, yaw, 0] + random.normal(0, (1.5, 1.5, 0.7)))
     return (
@@ -27,7 +27,7 @@ def hand_held(random: np.random.Generator, yaw: float, tilt: float = 0.0) -> Arr
     )
 
 
-def exposed(random: np.random.Generator, image: Array) -> Array:
+def with_random_exposure(random: np.random.Generator, image: Array) -> Array:
     """The image with a random exposure gain, and noise."""
     noisy = image * random.uniform(0.75, 1.2) + random.normal(0, 3, image.shape)
     return np.clip(noisy + 0.5, 0, 255).astype(np.uint8)

@@ -10,7 +10,12 @@ from PIL import Image
 from gtm_core.geometry import transform
 from gtm_core.pipelines.frames import R_BASE_OPTICAL, Pinhole
 from gtm_core.scene.sequence import TURNING_CAMERA, TURNING_SIZE
-from gtm_core.scene.sphere import exposed, hand_held, ring_errors, view_of_sphere
+from gtm_core.scene.sphere import (
+    hand_held_rotation,
+    ring_errors,
+    view_of_sphere,
+    with_random_exposure,
+)
 from gtm_core.scene.street import Street
 
 
@@ -24,8 +29,8 @@ def write_photos(folder, views, render=render_street, seed=0):
     random, truth = np.random.default_rng(seed), {}
     folder.mkdir()
     for number, view in zip(random.permutation(len(views)), views, strict=True):
-        truth[f"{number}.png"] = rotation = hand_held(random, *view)
-        cv2.imwrite(str(folder / f"{number}.png"), exposed(random, render(rotation)))
+        truth[f"{number}.png"] = rotation = hand_held_rotation(random, *view)
+        cv2.imwrite(str(folder / f"{number}.png"), with_random_exposure(random, render(rotation)))
     return truth
 
 
@@ -193,7 +198,7 @@ def test_photos_of_12_megapixels(gtm, tmp_path):
 
     random, truth = np.random.default_rng(0), {}
     for yaw in 0, 30:
-        truth[f"{yaw}.jpg"] = hand_held(random, yaw, 8)
+        truth[f"{yaw}.jpg"] = hand_held_rotation(random, yaw, 8)
         cv2.imwrite(str(tmp_path / f"{yaw}.jpg"), large(truth[f"{yaw}.jpg"]))
     assert gtm("stitch", tmp_path, "--out", tmp_path / "out")[0] == 0
     panorama, content = read_outputs(tmp_path / "out")
