@@ -64,7 +64,7 @@ class OdometryNode(PipelineNode):
             child = capture.sensor_frame or "sensor"
             warn_throttled(
                 "no transform from %s to the sensor's frame '%s' on /tf_static or /tf; publishing "
-                "the motion of that frame in_background. Publish one, or set mount or base_frame",
+                "the motion of that frame meanwhile. Publish one, or set mount or base_frame",
                 self.frames.base_frame,
                 capture.sensor_frame,
             )
