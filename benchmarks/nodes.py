@@ -17,14 +17,14 @@ from gtm_core.geometry import inverse
 from gtm_core.scene import indoor
 from gtm_core.scene.sequence import write_drive, write_turn
 from gtm_core.scene.street import T_BASE_CAMERA
-from gtm_ros.middleware import start_ros
+from gtm_ros.middleware import init_ros
 
 _COMMANDS = {"planar_odom": "odom", "scan_registration": "lidar"}
 
 
 def measure(run: Run) -> None:
     os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 80)
-    start_ros([])
+    init_ros([])
     write_turn(turn := run.out / "turn", 72, degrees=355)
     jobs = [("panorama", "ten turns at 640 x 480", turn, 720)]
     for folder, _ in sequences(run)[:2]:

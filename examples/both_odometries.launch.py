@@ -13,7 +13,7 @@ from launch_ros.substitutions import FindPackageShare
 from launch import LaunchDescription
 
 
-def odometry(node: str, **arguments: str) -> GroupAction:
+def include_node(node: str, **arguments: str) -> GroupAction:
     """With `forwarding` off, none of this file's own arguments is taken for one of the node's."""
     file = PathJoinSubstitution([FindPackageShare("gtm_ros"), "launch", f"{node}.launch.py"])
     shared = {
@@ -32,9 +32,9 @@ def generate_launch_description() -> LaunchDescription:
         [
             DeclareLaunchArgument("robot", default_value=""),
             DeclareLaunchArgument("use_sim_time", default_value="false"),
-            odometry(
+            include_node(
                 "planar_odom", image="camera/image_raw", odom="camera/odom", publish_tf="false"
             ),
-            odometry("scan_registration", points="lidar/points"),
+            include_node("scan_registration", points="lidar/points"),
         ]
     )

@@ -1,4 +1,4 @@
-"""The ROS 2 nodes: thin shells around the pipelines of gtm_core."""
+"""The ROS 2 nodes: thin wrappers around the pipelines of gtm_core."""
 
 from pkgutil import extend_path
 

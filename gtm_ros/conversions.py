@@ -1,4 +1,4 @@
-"""Arrays and reports as ROS messages."""
+"""Converts arrays and reports to ROS messages."""
 
 import array
 from typing import Any
@@ -25,23 +25,23 @@ def to_header(stamp: int, frame: str) -> Header:
     return Header(stamp=to_time(stamp), frame_id=frame)
 
 
-def fill(target: Any, values: Array) -> None:
-    """Set the x, y, z and perhaps w of a point, vector or quaternion."""
+def set_components(target: Any, values: Array) -> None:
+    """Sets the x, y, z and perhaps w of a point, vector or quaternion."""
     for name, value in zip("xyzw", values.tolist(), strict=False):
         setattr(target, name, value)
 
 
 def to_pose(matrix: Array) -> Pose:
     pose = Pose()
-    fill(pose.position, matrix[:3, 3])
-    fill(pose.orientation, quaternion_from_rotation(matrix[:3, :3]))
+    set_components(pose.position, matrix[:3, 3])
+    set_components(pose.orientation, quaternion_from_rotation(matrix[:3, :3]))
     return pose
 
 
 def to_tf(stamp: int, parent: str, child: str, matrix: Array) -> TFMessage:
     stamped = TransformStamped(header=to_header(stamp, parent), child_frame_id=child)
-    fill(stamped.transform.translation, matrix[:3, 3])
-    fill(stamped.transform.rotation, quaternion_from_rotation(matrix[:3, :3]))
+    set_components(stamped.transform.translation, matrix[:3, 3])
+    set_components(stamped.transform.rotation, quaternion_from_rotation(matrix[:3, :3]))
     return TFMessage(transforms=[stamped])
 
 

@@ -14,7 +14,7 @@ _OTHER_TOPICS = {
     "scan_registration": ("odom",),
     "locate": ("map", "initialpose"),
 }
-_GENERAL = {
+_COMMON_ARGUMENTS = {
     "namespace": ("", "Of the node, the player and their relative topics."),
     "params_file": ("", "A parameter file, or the name of a preset: kitti, indoor."),
     "use_sim_time": ("", "Default: true with a source, else left to the parameters."),
@@ -25,30 +25,31 @@ _GENERAL = {
     "start": ("0.0", "Seconds of the source to skip."),
     "wait": ("true", "The player waits for the node, so that no frame is lost."),
 }
-_FLAGS = {"true": True, "1": True, "false": False, "0": False}
-_NAME = re.compile(r"(~?/)?[A-Za-z_{][\w/{}]*|/", re.ASCII)
+_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
+_ROS_NAME = re.compile(r"(~?/)?[A-Za-z_{][\w/{}]*|/", re.ASCII)
 
 
-def topic_arguments(kind: str) -> dict[str, str]:
-    """The node's name for each topic, by the argument that renames it."""
-    return {role.replace("/", "_"): role for role in (*ROLES[kind], *_OTHER_TOPICS.get(kind, ()))}
+def topic_arguments(node: str) -> dict[str, str]:
+    """Maps each argument that remaps a topic to that topic's name inside the node."""
+    return {role.replace("/", "_"): role for role in (*ROLES[node], *_OTHER_TOPICS.get(node, ()))}
 
 
-def launch_arguments(kind: str) -> dict[str, tuple[str, str]]:
-    """The default and the description, by name."""
-    topics = topic_arguments(kind).items()
-    arguments = {name: (role, f"The topic for {role}.") for name, role in topics} | _GENERAL
-    for role in ON_REQUEST[kind]:
+def launch_arguments(node: str) -> dict[str, tuple[str, str]]:
+    """Maps each argument's name to its default and its description."""
+    topics = topic_arguments(node).items()
+    arguments = {name: (role, f"The topic for {role}.") for name, role in topics}
+    arguments |= _COMMON_ARGUMENTS
+    for role in ON_REQUEST[node]:
         arguments[role] = "", f"The topic for {role}. Default: none is used."
-    for name, definition in definitions_of(GROUPS[kind]).items():
+    for name, definition in definitions_of(GROUPS[node]).items():
         arguments[name] = "", f"{definition.description} Default: {definition.default!r}."
     return arguments
 
 
-def parsed(kind: str, name: str, text: str, config: Path) -> Any:
-    """An argument's value, in its type. `config` holds the presets."""
-    if definition := definitions_of(GROUPS[kind]).get(name):
-        return definition.checked(name, _like(definition.default, text))
+def parse_argument(node: str, name: str, text: str, config: Path) -> Any:
+    """Converts an argument's text to its type, and validates it. `config` holds the presets."""
+    if definition := definitions_of(GROUPS[node]).get(name):
+        return definition.checked(name, _convert_like(definition.default, text))
     if name == "params_file":
         for path in Path(text).expanduser(), config / f"{text}.yaml":
             if path.is_file():
@@ -58,21 +59,21 @@ def parsed(kind: str, name: str, text: str, config: Path) -> Any:
         if not (path := Path(text).expanduser()).exists():
             raise InputError(f"source {text} does not exist")
         return str(path)
-    if name == "namespace" or name in topic_arguments(kind):
-        if not _NAME.fullmatch(text):
+    if name == "namespace" or name in topic_arguments(node):
+        if not _ROS_NAME.fullmatch(text):
             raise InputError(f"{name} must be a ROS name, not {text!r}")
         return text
-    example, form = (0.0, "a number") if name in ("rate", "start") else (True, "true or false")
-    if isinstance(value := _like(example, text), str):
-        raise InputError(f"{name} must be {form}, not {text!r}")
+    example, expected = (0.0, "a number") if name in ("rate", "start") else (True, "true or false")
+    if isinstance(value := _convert_like(example, text), str):
+        raise InputError(f"{name} must be {expected}, not {text!r}")
     return value
 
 
-def _like(example: object, text: str) -> Any:
-    """Text that does not fit the example's type stays text."""
+def _convert_like(example: object, text: str) -> Any:
+    """Converts text to the example's type, or returns it unchanged if that fails."""
     with suppress(ValueError, KeyError):
         if isinstance(example, bool):
-            return _FLAGS[text.lower()]
+            return _BOOLEANS[text.lower()]
         if isinstance(example, int | float):
             return type(example)(text)
     return text

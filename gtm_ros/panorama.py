@@ -19,9 +19,13 @@ from gtm_core.pipelines.pipeline import Estimate, State
 from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.groups import LensParameters, PanoramaNodeParameters, StitchParameters
 from gtm_ros.conversions import to_header, to_image
-from gtm_ros.mailbox import Mailbox
-from gtm_ros.node import PipelineNode, latched
+from gtm_ros.middleware import latched
+from gtm_ros.node import PipelineNode
 from gtm_ros.srv import SavePanorama
+from gtm_ros.worker import Worker
+
+_SAVE_TIMEOUT_S = 30.0  # for a save that is under way at shutdown
+_PREVIEW_TIMEOUT_S = 2.0
 
 
 class PanoramaNode(PipelineNode):
@@ -29,42 +33,50 @@ class PanoramaNode(PipelineNode):
 
     def __init__(self) -> None:
         super().__init__("panorama")
-        self._stitching = StitchParameters.pick(self.values)
-        self._outputs = PanoramaNodeParameters.pick(self.values)
-        sensor = ColourInput(LensParameters.pick(self.values), self.resolve_topic_name("image"))
-        self.adopt(sensor, PanoramaTracker(self._stitching))
-        self._picture = self.create_publisher(Image, "~/panorama", latched())
-        self._info = self.create_publisher(CameraInfo, "~/camera_info", 10)
-        self._shown: Layout | None = None
-        self._previews, self._saving = Mailbox(self._preview), threading.Lock()
-        self.trigger("reset", self.pipeline.clear_soon)
-        self.slow_service(SavePanorama, "~/save", self._save)
+        self._stitch_parameters = StitchParameters.pick(self.settings)
+        self._node_parameters = PanoramaNodeParameters.pick(self.settings)
+        sensor = ColourInput(LensParameters.pick(self.settings), self.resolve_topic_name("image"))
+        self.configure(sensor, PanoramaTracker(self._stitch_parameters))
+        self._preview_publisher = self.create_publisher(Image, "~/panorama", latched())
+        self._info_publisher = self.create_publisher(CameraInfo, "~/camera_info", 10)
+        self._previewed_layout: Layout | None = None
+        self._preview_worker = Worker(self._publish_preview)
+        self._save_lock = threading.Lock()
+        self.create_trigger_service("~/reset", self.pipeline.clear_soon)
+        self.create_background_service(SavePanorama, "~/save", self._save)
 
     def stop(self) -> bool:
-        return self._saving.acquire(timeout=30) and super().stop() and self._previews.close(2.0)
+        return (
+            self._save_lock.acquire(timeout=_SAVE_TIMEOUT_S)
+            and super().stop()
+            and self._preview_worker.stop(_PREVIEW_TIMEOUT_S)
+        )
 
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         mosaic = self.pipeline.mosaic
         if mosaic is None or estimate.report.state not in (State.INITIALISING, State.TRACKING):
             return
-        fixed = self._outputs.panorama_frame
-        self.tf.send(capture.stamp, fixed, capture.sensor_frame or "camera", estimate.pose)
+        fixed_frame = self._node_parameters.panorama_frame
+        self.tf.send(capture.stamp, fixed_frame, capture.sensor_frame or "camera", estimate.pose)
         if mosaic.layout.focal_observable:
-            self._info.publish(
+            self._info_publisher.publish(
                 _camera_info(to_header(capture.stamp, capture.sensor_frame), mosaic.layout)
             )
-        if mosaic.layout is not self._shown:
-            self._shown = mosaic.layout
-            self._previews.put((to_header(capture.stamp, fixed), mosaic.layout))
+        if mosaic.layout is not self._previewed_layout:
+            self._previewed_layout = mosaic.layout
+            self._preview_worker.submit((to_header(capture.stamp, fixed_frame), mosaic.layout))
 
-    def _preview(self, job: tuple[Header, Layout]) -> None:
-        pixels = 1e6 * self.values["preview_megapixels"]
+    def _publish_preview(self, job: tuple[Header, Layout]) -> None:
+        header, layout = job
+        pixels = 1e6 * self.settings["preview_megapixels"]
         try:
-            picture = composite(levelled(job[1]), self._stitching.projection, pixels, deep=False)
+            image = composite(
+                levelled(layout), self._stitch_parameters.projection, pixels, deep=False
+            )
         except InputError as error:
             warn_throttled("no new panorama: %s", error)
         else:
-            self._picture.publish(to_image(job[0], picture))
+            self._preview_publisher.publish(to_image(header, image))
 
     def _save(self, request: SavePanorama.Request, response: SavePanorama.Response) -> None:
         mosaic, folder = self.pipeline.mosaic, Path(request.folder).expanduser()
@@ -74,9 +86,9 @@ class PanoramaNode(PipelineNode):
         try:
             if mosaic is None or not (mosaic.links or mosaic.spares) or self.pipeline.clearing:
                 raise InputError("fewer than two keyframes so far; turn the camera")
-            with self._saving:
+            with self._save_lock:
                 layout = mosaic.completed().layout
-                width, height = save_panorama(folder, layout, {}, self._stitching)
+                width, height = save_panorama(folder, layout, {}, self._stitch_parameters)
         except InputError as error:
             response.message = str(error)
         else:

@@ -10,26 +10,26 @@ from gtm_core.errors import InputError
 from gtm_core.settings.definition import Definition, definitions_of
 from gtm_core.settings.groups import GROUPS
 
-_OF_RCLPY = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+_RCLPY_PREFIXES = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 
-def declare_parameters(node: Node, kind: str) -> dict[str, Any]:
-    """Check what the user set, and declare every parameter.
+def declare_parameters(node: Node, node_name: str) -> dict[str, Any]:
+    """Validates the user's overrides, declares every parameter, and returns the values.
 
-    The node must have declared its overrides automatically: only so can a misspelt one be seen.
+    The node must have declared its overrides automatically, or a misspelt one would go unseen.
     """
-    definitions = definitions_of(GROUPS[kind])
-    of_others = {name for groups in GROUPS.values() for name in definitions_of(groups)}
+    definitions = definitions_of(GROUPS[node_name])
+    names_of_all_nodes = {name for groups in GROUPS.values() for name in definitions_of(groups)}
     values = {name: definition.default for name, definition in definitions.items()}
-    for name, given in node.get_parameters_by_prefix("").items():
-        if name.startswith(_OF_RCLPY):
+    for name, override in node.get_parameters_by_prefix("").items():
+        if name.startswith(_RCLPY_PREFIXES):
             continue
         node.undeclare_parameter(name)
-        guess = difflib.get_close_matches(name, definitions, n=1, cutoff=0.8)
+        similar = difflib.get_close_matches(name, definitions, n=1, cutoff=0.8)
         if name in definitions:
-            values[name] = definitions[name].checked(name, given.value)
-        elif guess and name not in of_others:
-            raise InputError(f"unknown parameter {name}; did you mean {guess[0]}?")
+            values[name] = definitions[name].checked(name, override.value)
+        elif similar and name not in names_of_all_nodes:
+            raise InputError(f"unknown parameter {name}; did you mean {similar[0]}?")
         else:  # a file under /** holds other nodes' parameters too
             node.get_logger().warning(f"ignoring the unknown parameter {name}")
     for name, definition in definitions.items():

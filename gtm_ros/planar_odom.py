@@ -1,4 +1,4 @@
-"""The planar visual odometry node."""
+"""The visual odometry node: `CameraInput` makes frames, and `VisualOdometry` processes them."""
 
 from sensor_msgs.msg import Image
 
@@ -18,21 +18,24 @@ class PlanarOdomNode(OdometryNode):
 
     def __init__(self) -> None:
         super().__init__("planar_odom")
-        cameras = CameraParameters.pick(self.values)
+        cameras = CameraParameters.pick(self.settings)
         if cameras.mode == "mono" or "depth" in self.roles:
             self.roles = tuple(role for role in self.roles if not role.startswith("right/"))
         sensor = CameraInput(cameras, self.resolve_topic_name("image"), "depth" in self.roles)
-        self.adopt(sensor, VisualOdometry(VisualParameters.pick(self.values)))
-        self._debug = self.create_publisher(Image, "~/debug_image", 1)
+        self.configure(sensor, VisualOdometry(VisualParameters.pick(self.settings)))
+        self._debug_publisher = self.create_publisher(Image, "~/debug_image", 1)
 
     def refresh_inputs(self) -> None:
         super().refresh_inputs()
-        if "right/image" in self.inputs and self.inputs["right/image"].publishers:
+        right = self.inputs.subscriptions.get("right/image")
+        if right and right.publisher_count:
             self.sensor.expect_right_camera()
 
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         super().publish(capture, estimate)
         tracks = self.pipeline.tracks
-        if estimate.seconds and tracks and self._debug.get_subscription_count():
-            picture = draw_tracks(tracks.image, tracks.start, tracks.end, tracks.inliers)
-            self._debug.publish(to_image(to_header(capture.stamp, capture.sensor_frame), picture))
+        if estimate.seconds and tracks and self._debug_publisher.get_subscription_count():
+            image = draw_tracks(tracks.image, tracks.start, tracks.end, tracks.inliers)
+            self._debug_publisher.publish(
+                to_image(to_header(capture.stamp, capture.sensor_frame), image)
+            )

@@ -1,4 +1,4 @@
-"""Publishes a folder or bag with /clock, in real time or in step with a node."""
+"""Publishes a folder or bag with /clock, in real time or in lockstep with a node."""
 
 import argparse
 import importlib
@@ -27,22 +27,27 @@ from gtm_core.pipelines.frames import SECOND
 from gtm_core.runtime.log import logger, progress, warn_throttled
 from gtm_core.settings.groups import ROLES
 from gtm_ros.conversions import to_time
-from gtm_ros.middleware import start_ros
+from gtm_ros.middleware import init_ros
 from gtm_ros.msg import Status
 
-_DISCOVERY = 0.7  # seconds for the other subscriptions to follow the first
-_SEARCH = 3.0  # seconds in which a node that runs is discovered
-_PATIENCE = 10.0  # seconds to wait for one frame's status
-_LOOP_PAUSE = 0.1
+_DISCOVERY_TIMEOUT_S = 3.0  # a node that is running is discovered within this
+_CONNECT_DELAY_S = 0.7  # for a node's other subscriptions to connect, after the first
+_STATUS_TIMEOUT_S = 10.0
+_LOOP_PAUSE_S = 0.1
+_TF_LEAD_S = 0.1
+_FLUSH_S = 0.5  # for the last messages to be delivered
+_MAX_CATCH_UP_S = 0.02  # after a stall, playing resumes at its usual rate and does not rush
 
 
-def play(arguments: argparse.Namespace, chosen: Roles) -> None:
+def play(arguments: argparse.Namespace, chosen_topics: Roles) -> None:
     if not arguments.rate > 0 or not 0 <= arguments.start < math.inf:
         raise InputError("--rate must be above zero, and --start zero or more seconds")
     source = open_source(arguments.source)
     node = arguments.node
-    roles = node_roles(source, node, chosen, arguments.mode) if node else known_topics(source)
-    start_ros(["play", *arguments.ros_arguments])
+    roles = (
+        node_roles(source, node, chosen_topics, arguments.mode) if node else known_topics(source)
+    )
+    init_ros(["play", *arguments.ros_arguments])
     try:
         with suppress(KeyboardInterrupt):  # the usual way to end a loop or a launch
             Player(source, roles, arguments).run()
@@ -54,100 +59,107 @@ class Player(Node):
     def __init__(self, source: Source, roles: Roles, options: argparse.Namespace) -> None:
         super().__init__("play")
         self._source, self._options = source, options
-        self._spinner = SingleThreadedExecutor()
-        self._spinner.add_node(self)
-        self._clock_out = self.create_publisher(Clock, "/clock", 10)
-        self._out = {topic: self._publisher(role, topic) for role, topic in roles.items()}
-        self._mounts: dict[str, messages.Message] = {}
-        self._paced = ""  # the topic whose every frame the node answers with a status
-        self._answered = True
+        self._player_executor = SingleThreadedExecutor()
+        self._player_executor.add_node(self)
+        self._clock_publisher = self.create_publisher(Clock, "/clock", 10)
+        self._outputs = {topic: self._create_output(role, topic) for role, topic in roles.items()}
+        self._static_transforms: dict[str, messages.Message] = {}
+        self._lockstep_topic = ""  # each of its frames waits for the status of the one before
+        self._has_status = True
 
-    def _publisher(self, role: str, topic: str) -> Any:
+    def _create_output(self, role: str, topic: str) -> Any:
         package, _, name = self._source.topics[topic].type.split("/")
         qos = QoSProfile(depth=100 if name in ("TFMessage", "Imu", "Odometry") else 10)
         if topic == "/tf_static":
             qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        kind = getattr(importlib.import_module(f"{package}.msg"), name)
+        message_type = getattr(importlib.import_module(f"{package}.msg"), name)
         # A folder's topics have no names of their own, so they follow the namespace.
         relative = not self._source.names_topics and package != "tf2_msgs"
-        return self.create_publisher(kind, role.lstrip("/") if relative else role, qos)
+        return self.create_publisher(message_type, role.lstrip("/") if relative else role, qos)
 
     def run(self) -> None:
         for message in self._source.first_messages("/tf_static", 100):
-            self._publish_mounts(message)
-        self._await_listeners()
-        if "/tf" in self._out:  # a bag may hold the first mounts after the first frame
+            self._publish_static(message)
+        self._wait_for_subscribers()
+        if "/tf" in self._outputs:  # a bag may hold the first mounts after the first frame
             for record, data in loaded(itertools.islice(self._source.records({"/tf"}), 1)):
                 self._publish(record, data)
-            self._spin(0.1)
+            self._spin(_TF_LEAD_S)
         self._play_once()
         while self._options.loop:
-            self._spin(_LOOP_PAUSE)
+            self._spin(_LOOP_PAUSE_S)
             self._play_once()
-        self._await_answer()
-        self._spin(0.5)  # for the last messages to be delivered
+        self._wait_for_status()
+        self._spin(_FLUSH_S)
         logger.info("played %s to its end", self._source.path)
 
-    def _await_listeners(self) -> None:
-        frames = (messages.IMAGE, messages.COMPRESSED_IMAGE, messages.CLOUD, messages.LASER)
-        sensors = [topic for topic in self._out if self._source.topics[topic].type in frames]
+    def _wait_for_subscribers(self) -> None:
+        frame_types = (messages.IMAGE, messages.COMPRESSED_IMAGE, messages.CLOUD, messages.LASER)
+        sensors = [
+            topic for topic in self._outputs if self._source.topics[topic].type in frame_types
+        ]
 
-        def heard() -> list[str]:
-            return [topic for topic in sensors if self._out[topic].get_subscription_count()]
+        def subscribed_topics() -> list[str]:
+            return [topic for topic in sensors if self._outputs[topic].get_subscription_count()]
 
-        insist = self._options.wait or self._options.node
-        if not self._spin(_SEARCH, heard) and insist:
-            names = ", ".join(self.resolve_topic_name(self._out[topic].topic) for topic in sensors)
+        needs_subscriber = self._options.wait or self._options.node
+        if not self._spin(_DISCOVERY_TIMEOUT_S, subscribed_topics) and needs_subscriber:
+            names = ", ".join(
+                self.resolve_topic_name(self._outputs[topic].topic) for topic in sensors
+            )
             logger.info("waiting for a node to subscribe to %s", names)
-            self._spin(math.inf, heard)
+            self._spin(math.inf, subscribed_topics)
         if self._options.wait:
-            for name in self._await_status_topics():
+            for name in self._wait_for_status_topics():
                 self.create_subscription(
-                    Status, name, lambda _: setattr(self, "_answered", True), 10
+                    Status, name, lambda _: setattr(self, "_has_status", True), 10
                 )
-        self._spin(_DISCOVERY)
+        self._spin(_CONNECT_DELAY_S)
         if self._options.wait:
-            self._paced = min(heard(), key=self._is_partner, default="")
+            self._lockstep_topic = min(subscribed_topics(), key=self._is_secondary, default="")
 
-    def _is_partner(self, topic: str) -> bool:
-        return bool(re.search("right|depth", self._out[topic].topic, re.IGNORECASE))
+    def _is_secondary(self, topic: str) -> bool:
+        """Whether it carries right or depth images, which get no status of their own."""
+        return bool(re.search("right|depth", self._outputs[topic].topic, re.IGNORECASE))
 
-    def _await_status_topics(self) -> list[str]:
-        """That of the node played for, though another robot's is found first. Else all of them."""
-        ours = f"{self.get_namespace().rstrip('/')}/{self._options.node}/status"
-        if self._options.node in ROLES and self._spin(_SEARCH, lambda: self.count_publishers(ours)):
-            return [ours]
+    def _wait_for_status_topics(self) -> list[str]:
+        """The target node's topic, even if another robot's is discovered first, or else all."""
+        target = f"{self.get_namespace().rstrip('/')}/{self._options.node}/status"
+        if self._options.node in ROLES and self._spin(
+            _DISCOVERY_TIMEOUT_S, lambda: self.count_publishers(target)
+        ):
+            return [target]
         self._spin(math.inf, self._status_topics)
         return self._status_topics()
 
     def _status_topics(self) -> list[str]:
         known = self.get_topic_names_and_types()
-        names = [name for name, kinds in known if "gtm_ros/msg/Status" in kinds]
+        names = [name for name, types in known if "gtm_ros/msg/Status" in types]
         return [name for name in names if self.count_publishers(name)]
 
     def _play_once(self) -> None:
-        records = iter(self._source.records(self._out))
-        total = sum(self._source.topics[topic].count for topic in self._out)
+        records = iter(self._source.records(self._outputs))
+        total = sum(self._source.topics[topic].count for topic in self._outputs)
         first, due, previous = None, 0.0, None
-        shown = progress(records, total, "message")
 
-        def wanted(record: Record) -> bool:
+        def is_played(record: Record) -> bool:
             nonlocal first
             first = record.time if first is None else first
-            begun = record.time - first >= self._options.start * SECOND
-            return begun or record.type == messages.CAMERA_INFO or record.topic == "/tf_static"
+            after_start = record.time - first >= self._options.start * SECOND
+            return (
+                after_start or record.type == messages.CAMERA_INFO or record.topic == "/tf_static"
+            )
 
-        for record, data in loaded(filter(wanted, shown)):
+        for record, data in loaded(filter(is_played, progress(records, total, "message"))):
             if record.time - (first or 0) >= self._options.start * SECOND:
-                if record.topic == self._paced:
-                    self._await_answer()
-                    self._answered = False
-                step = 0 if previous is None else max(record.time - previous, 0) / SECOND
-                # After a hold-up, carry on at the usual pace instead of rushing to catch up.
-                due = max(due + step / self._options.rate, time.monotonic() - 0.02)
+                if record.topic == self._lockstep_topic:
+                    self._wait_for_status()
+                    self._has_status = False
+                step_s = 0 if previous is None else max(record.time - previous, 0) / SECOND
+                due = max(due + step_s / self._options.rate, time.monotonic() - _MAX_CATCH_UP_S)
                 self._spin(due - time.monotonic())
                 if record.time != previous:
-                    self._clock_out.publish(Clock(clock=to_time(record.time)))
+                    self._clock_publisher.publish(Clock(clock=to_time(record.time)))
                 previous = record.time
             self._publish(record, data)
         if previous is None:
@@ -158,41 +170,43 @@ class Player(Node):
     def _publish(self, record: Record, data: bytes) -> None:
         try:
             if record.topic == "/tf_static":
-                self._publish_mounts(messages.deserialise(data, record.type))
+                self._publish_static(messages.deserialise(data, record.type))
             elif record.topic == "/tf" and not self._options.keep_tf:
                 kept = mounts_only(
                     messages.deserialise(data, record.type), self._options.base_frame
                 )
                 if kept.transforms:
-                    self._out["/tf"].publish(messages.serialise(kept))
+                    self._outputs["/tf"].publish(messages.serialise(kept))
             else:
-                self._out[record.topic].publish(data)
+                self._outputs[record.topic].publish(data)
         except InputError as error:
             warn_throttled("skipped a message on %s: %s", record.topic, error)
 
-    def _publish_mounts(self, message: messages.Message) -> None:
-        """All static transforms as one message, since a late subscriber gets only the last."""
-        known = self._mounts
-        fresh = {
+    def _publish_static(self, message: messages.Message) -> None:
+        """Publishes all static transforms at once, since a late subscriber gets only the last."""
+        known = self._static_transforms
+        changed = {
             each.child_frame_id: each
             for each in message.transforms
             if each.child_frame_id not in known
             or each.transform != known[each.child_frame_id].transform
         }
-        if fresh:
-            known |= fresh
-            whole = replace(message, transforms=list(known.values()))
-            self._out["/tf_static"].publish(messages.serialise(whole))
+        if changed:
+            known |= changed
+            merged = replace(message, transforms=list(known.values()))
+            self._outputs["/tf_static"].publish(messages.serialise(merged))
 
-    def _await_answer(self) -> None:
-        if not self._spin(_PATIENCE, lambda: self._answered):
-            warn_throttled("no status from the node for a frame of %s; playing on", self._paced)
+    def _wait_for_status(self) -> None:
+        if not self._spin(_STATUS_TIMEOUT_S, lambda: self._has_status):
+            warn_throttled(
+                "no status from the node for a frame of %s; playing on", self._lockstep_topic
+            )
 
     def _spin(self, seconds: float, done: Callable[[], object] = bool) -> bool:
-        """Serve callbacks until `done` or for that long. Returns whether it was done."""
+        """Spins until `done` or the timeout, and returns whether `done` came true."""
         end = time.monotonic() + seconds
         while not done():
-            if (left := end - time.monotonic()) <= 0:
+            if (remaining := end - time.monotonic()) <= 0:
                 return False
-            self._spinner.spin_once(timeout_sec=min(left, 0.05))
+            self._player_executor.spin_once(timeout_sec=min(remaining, 0.05))
         return True

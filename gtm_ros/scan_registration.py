@@ -22,8 +22,8 @@ from gtm_ros.conversions import to_cloud, to_header, to_pose, to_status
 from gtm_ros.odometry_node import OdometryNode
 from gtm_ros.srv import Register
 
-_PATIENCE = 15  # tenths of a second, for a driver of clouds that starts late
-_NO_IDEA = 1e6 * np.eye(6)
+_LASER_FALLBACK_REFRESHES = 15  # 1.5 s, for a point cloud driver that starts late
+_UNKNOWN_COVARIANCE = 1e6 * np.eye(6)
 
 
 class ScanRegistrationNode(OdometryNode):
@@ -31,44 +31,49 @@ class ScanRegistrationNode(OdometryNode):
 
     def __init__(self) -> None:
         super().__init__("scan_registration")
-        self._lidar = LidarParameters.pick(self.values)
+        self._scan_parameters = LidarParameters.pick(self.settings)
         if laser := "scan" in self.roles:
             self.roles = tuple(role for role in self.roles if role != "points")
-        self.adopt(ScanInput(self.frames, laser), ScanOdometry(self._lidar))
-        self._only_laser = 0  # refreshes in a row
-        self._aligned = self.create_publisher(PointCloud2, "~/aligned_points", 1)
-        self.slow_service(Register, "~/register", self._register)
+        self.configure(ScanInput(self.frame_ids, laser), ScanOdometry(self._scan_parameters))
+        self._laser_only_refreshes = 0
+        self._points_publisher = self.create_publisher(PointCloud2, "~/aligned_points", 1)
+        self.create_background_service(Register, "~/register", self._register)
 
     def refresh_inputs(self) -> None:
-        """Unless one is named: clouds if the robot has them, and else a 2-D laser."""
+        """Unless the user chose: uses point clouds if any are published, and else a 2-D laser."""
         super().refresh_inputs()
-        if "points" not in self.inputs:
+        subscriptions = self.inputs.subscriptions
+        if "points" not in subscriptions:
             return
-        if self.inputs["points"].publishers or self.sensor.received["points"]:
+        if subscriptions["points"].publisher_count or self.sensor.received["points"]:
             self.sensor.primary = "points"
-        elif "scan" not in self.inputs:
+        elif "scan" not in subscriptions:
             has_laser = self.count_publishers(self.resolve_topic_name("scan"))
-            self._only_laser = self._only_laser + 1 if has_laser else 0
-            if self._only_laser > _PATIENCE:
-                self.inputs["scan"], self.sensor.primary = self.subscribe("scan"), "scan"
-                logger.info("no clouds, so listening on %s", self.inputs["scan"].topic)
+            self._laser_only_refreshes = self._laser_only_refreshes + 1 if has_laser else 0
+            if self._laser_only_refreshes > _LASER_FALLBACK_REFRESHES:
+                self.inputs.subscribe("scan")
+                self.sensor.primary = "scan"
+                logger.info("no clouds, so listening on %s", self.inputs.primary_topic)
 
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         super().publish(capture, estimate)
-        placed = estimate.motion and estimate.report.state != State.LOST
-        if placed and self._aligned.get_subscription_count():
+        is_aligned = estimate.motion and estimate.report.state != State.LOST
+        if is_aligned and self._points_publisher.get_subscription_count():
             points = apply(self.T_odom_sensor, self.pipeline.points)
-            self._aligned.publish(
-                to_cloud(to_header(capture.stamp, self.frames.odom_frame), points)
+            self._points_publisher.publish(
+                to_cloud(to_header(capture.stamp, self.frame_ids.odom_frame), points)
             )
 
     def _register(self, request: Register.Request, response: Register.Response) -> None:
         try:
-            parameters = replace(self._lidar, voxel=request.voxel)
-            clouds = _points("source", request.source), _points("target", request.target)
+            parameters = replace(self._scan_parameters, voxel=request.voxel)
+            clouds = (
+                _decode_cloud("source", request.source),
+                _decode_cloud("target", request.target),
+            )
             result = register(*clouds, parameters, self._gravity(request))
         except InputError as error:
-            response.message, response.pose.covariance = str(error), _NO_IDEA.ravel()
+            response.message, response.pose.covariance = str(error), _UNKNOWN_COVARIANCE.ravel()
             response.status = to_status(request.source.header, Report(State.SKIPPED), 0.0)
             return
         response.reliable, response.message = result.reliable, result.doubt
@@ -80,7 +85,7 @@ class ScanRegistrationNode(OdometryNode):
         response.status = to_status(request.source.header, report, result.seconds)
 
     def _gravity(self, request: Register.Request) -> Gravity | None:
-        """Up is the base's, for clouds in frames that are mounted on it."""
+        """The clouds' mounts, which give the vertical, if both frames are on the robot."""
         source, target = (
             self.sensor.mount_of(frame_name(cloud.header.frame_id))
             for cloud in (request.source, request.target)
@@ -88,6 +93,6 @@ class ScanRegistrationNode(OdometryNode):
         return None if source is None or target is None else (source, target)
 
 
-def _points(name: str, cloud: PointCloud2) -> Array:
+def _decode_cloud(name: str, cloud: PointCloud2) -> Array:
     with reading(name):
         return points_and_times(cloud_records(cloud))[0]

@@ -1,4 +1,4 @@
-"""Plays a generated scene, or the user's data, through a real node, and shows what came out."""
+"""Plays a generated scene, or the user's data, through a real node, and shows the results."""
 
 import argparse
 import os
@@ -43,7 +43,7 @@ from gtm_core.pipelines.pipeline import State
 from gtm_core.pipelines.scan.registration import register
 from gtm_core.scene import indoor, sequence
 from gtm_core.settings.groups import ROLES, RegistrationParameters, topic_option
-from gtm_ros.middleware import start_ros
+from gtm_ros.middleware import init_ros
 
 NODES = {
     "odom": "planar_odom",
@@ -52,7 +52,7 @@ NODES = {
     "panorama": "panorama",
     "locate": "locate",
 }
-FRAMES = 200
+FRAME_COUNT = 200
 
 
 class Recorder(Node):
@@ -62,28 +62,32 @@ class Recorder(Node):
         self.spinner.add_node(self)
         self.statuses: list[Status] = []
         self.poses: dict[int, Array] = {}
-        self.matches: Image | None = None
+        self.debug_image: Image | None = None
         self.create_subscription(Status, f"{node}/status", self.statuses.append, 1000)
-        self.hears_the_node = False
+        self.is_connected = False
         self.create_subscription(
-            DiagnosticArray, "/diagnostics", lambda _: setattr(self, "hears_the_node", True), 1
+            DiagnosticArray, "/diagnostics", lambda _: setattr(self, "is_connected", True), 1
         )
         self.create_subscription(Odometry, "odom", self._on_odometry, 1000)
-        self.places: list[PoseWithCovarianceStamped] = []
-        self.create_subscription(PoseWithCovarianceStamped, "initialpose", self.places.append, 1)
-        self.create_subscription(Image, f"{node}/debug_image", self._on_matches, 1)
+        self.initial_poses: list[PoseWithCovarianceStamped] = []
+        self.create_subscription(
+            PoseWithCovarianceStamped, "initialpose", self.initial_poses.append, 1
+        )
+        self.create_subscription(Image, f"{node}/debug_image", self._on_debug_image, 1)
 
     def _on_odometry(self, message: Odometry) -> None:
         pose = message.pose.pose
         self.poses[stamp_of(message)] = to_transform(pose.position, pose.orientation)
 
-    def _on_matches(self, image: Image) -> None:
-        if self.matches is None or (self.statuses and self.statuses[-1].state == State.TRACKING):
-            self.matches = image
+    def _on_debug_image(self, image: Image) -> None:
+        if self.debug_image is None or (
+            self.statuses and self.statuses[-1].state == State.TRACKING
+        ):
+            self.debug_image = image
 
 
 @contextmanager
-def running(program: str, *arguments: str) -> Iterator[Any]:
+def run_program(program: str, *arguments: str) -> Iterator[Any]:
     path = Path(get_package_prefix("gtm_ros"), "lib", "gtm_ros", program)
     process = subprocess.Popen([sys.executable, path, *arguments])
     try:
@@ -93,7 +97,7 @@ def running(program: str, *arguments: str) -> Iterator[Any]:
         process.wait()
 
 
-def generated(job: str, out: Path) -> Path:
+def generate_scene(job: str, out: Path) -> Path:
     folder = out / "generated"
     in_room = job in ("indoor", "locate")
     if not (folder / (indoor.TRUTH if in_room else "times.txt")).exists():  # written last
@@ -103,18 +107,20 @@ def generated(job: str, out: Path) -> Path:
         elif job == "locate":
             indoor.write_laser_tour(folder)
         elif job == "panorama":
-            sequence.write_turn(folder, FRAMES // 2)
+            sequence.write_turn(folder, FRAME_COUNT // 2)
         else:
-            sequence.write_drive(folder, FRAMES, cameras=int(job == "odom"), scans=job == "lidar")
+            sequence.write_drive(
+                folder, FRAME_COUNT, cameras=int(job == "odom"), scans=job == "lidar"
+            )
     return folder / indoor.BAG if in_room else folder
 
 
-def true_poses(path: Path) -> Array | None:
-    """The base's true poses, if they lie where KITTI or the generated room keeps them."""
+def ground_truth(path: Path) -> Array | None:
+    """The base's ground truth, if it is where KITTI or the generated room keeps it."""
     if path.name == indoor.BAG and path.with_name(indoor.TRUTH).exists():
         return open_trajectory(path.with_name(indoor.TRUTH)).poses
-    places = path / "poses.txt", path.parent.parent / "poses" / f"{path.name}.txt", path / "oxts"
-    found = next((place for place in places if place.exists()), None)
+    files = path / "poses.txt", path.parent.parent / "poses" / f"{path.name}.txt", path / "oxts"
+    found = next((file for file in files if file.exists()), None)
     if found is None:
         return None
     source, tree = open_source(path), TransformTree()
@@ -133,27 +139,27 @@ def report_odometry(recorder: Recorder, path: Path, out: Path) -> None:
     latest, poses = np.eye(4), []
     for status in recorder.statuses:
         poses.append(latest := recorder.poses.get(stamp_of(status), latest))
-    estimate, truth = np.array(poses), true_poses(path)
-    title, tracks = f"{path_lengths(estimate)[-1]:.1f} m", {"estimate": estimate[:, :3, 3]}
+    estimate, truth = np.array(poses), ground_truth(path)
+    title, trajectories = f"{path_lengths(estimate)[-1]:.1f} m", {"estimate": estimate[:, :3, 3]}
     if truth is not None and len(truth) >= len(estimate) and path_lengths(truth)[-1] > 1:
         truth = truth[: len(estimate)]
         lengths = [length for length in (25, 5) if length < path_lengths(truth)[-1]]
         result = drift(estimate, truth, lengths[:1])
         title += f", drift {result.translation:.2f} % over {result.lengths[0]} m segments"
-        tracks["ground truth"] = truth[:, :3, 3]
+        trajectories["ground truth"] = truth[:, :3, 3]
     else:
         title += "; drift unknown, for want of ground truth"
-    plot_trajectories(out / "trajectory.png", title, tracks, optical=False)
+    plot_trajectories(out / "trajectory.png", title, trajectories, optical=False)
     print(f"{title}\nTrajectory: {out / 'trajectory.png'}")
-    if recorder.matches:
-        write_image(out / "matches.png", ImageDecoder().decode(recorder.matches))
+    if recorder.debug_image:
+        write_image(out / "matches.png", ImageDecoder().decode(recorder.debug_image))
         print(f"Matches:    {out / 'matches.png'}")
 
 
-def report_registration(path: Path, chosen: dict[str, str], out: Path) -> None:
-    """Register two scans that lie up to ten apart, as a loop closure would."""
+def report_registration(path: Path, chosen_topics: dict[str, str], out: Path) -> None:
+    """Registers two scans that lie up to ten frames apart, as a loop closure would."""
     source = open_source(path)
-    clouds = list(source.first_messages(scan_roles(source, chosen)["points"], 48))[-11:]
+    clouds = list(source.first_messages(scan_roles(source, chosen_topics)["points"], 48))[-11:]
     first, last = (points_and_times(cloud_records(clouds[index]))[0] for index in (0, -1))
     result = register(last, first, RegistrationParameters())
     plot_registration(out / "registration.png", last, first, result.T_target_source)
@@ -163,27 +169,27 @@ def report_registration(path: Path, chosen: dict[str, str], out: Path) -> None:
 def report_location(recorder: Recorder, path: Path, map_file: str, out: Path) -> None:
     gtm(["locate", str(path), map_file, "--picture", str(out / "location.png")])
     print(f"Picture: {out / 'location.png'}")
-    if not recorder.places:
+    if not recorder.initial_poses:
         raise NoResultError("the node published no initialpose; its messages above say why")
-    message = recorder.places[0]
+    message = recorder.initial_poses[0]
     pose = to_transform(message.pose.pose.position, message.pose.pose.orientation)
     print(
         "The node's initialpose: x {:.2f} m, y {:.2f} m, yaw {:.2f} rad".format(*planar_pose(pose))
     )
     if (file := path.with_name(indoor.TRUTH)).exists():
         truth = open_trajectory(file)
-        true = truth.poses[np.abs(truth.seconds - stamp_of(message) / SECOND).argmin()]
-        print(f"That is {100 * np.linalg.norm((pose - true)[:3, 3]):.1f} cm from the truth")
+        true_pose = truth.poses[np.abs(truth.seconds - stamp_of(message) / SECOND).argmin()]
+        print(f"That is {100 * np.linalg.norm((pose - true_pose)[:3, 3]):.1f} cm from the truth")
 
 
 def save_panorama(recorder: Recorder, out: Path) -> None:
     client = recorder.create_client(SavePanorama, "panorama/save")
     client.wait_for_service()
-    answer = client.call_async(SavePanorama.Request(folder=str(out.resolve())))
-    recorder.spinner.spin_until_future_complete(answer)
-    if not answer.result().success:
-        raise NoResultError(answer.result().message)
-    print(f"{answer.result().message}\nPanorama: {out / 'panorama.png'}")
+    future = client.call_async(SavePanorama.Request(folder=str(out.resolve())))
+    recorder.spinner.spin_until_future_complete(future)
+    if not future.result().success:
+        raise NoResultError(future.result().message)
+    print(f"{future.result().message}\nPanorama: {out / 'panorama.png'}")
 
 
 def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> None:
@@ -195,39 +201,42 @@ def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> No
             "wheel_odom": indoor.WHEELS,
             "imu": indoor.IMU,
         } | settings
-    path = (path or generated(job, out)).resolve()
+    path = (path or generate_scene(job, out)).resolve()
     if job == "locate":
         settings.setdefault("map_file", str(path.with_name(indoor.MAP)))
         read_map(Path(settings["map_file"]))  # fails before anything is started
-    chosen = {
+    chosen_topics = {
         role: settings.pop(name)
         for role in ROLES[node]
         if (name := role.replace("/", "_")) in settings
     }
-    chosen = {role: topic for role, topic in chosen.items() if topic}
+    chosen_topics = {role: topic for role, topic in chosen_topics.items() if topic}
     mode = settings.get("mode", "auto")
-    node_roles(open_source(path), node, chosen, mode)  # fails before anything is started
+    node_roles(open_source(path), node, chosen_topics, mode)  # fails before anything is started
     parameters = [word for name, value in settings.items() for word in ("-p", f"{name}:={value}")]
-    parameters += [word for role in chosen for word in ("-r", f"{role}:={role}")]
-    topics = [f"--mode={mode}", *(f"{topic_option(role)}={name}" for role, name in chosen.items())]
+    parameters += [word for role in chosen_topics for word in ("-r", f"{role}:={role}")]
+    topics = [
+        f"--mode={mode}",
+        *(f"{topic_option(role)}={name}" for role, name in chosen_topics.items()),
+    ]
 
     # A domain of its own keeps the demo apart from a robot's software on this machine.
     os.environ.setdefault("ROS_DOMAIN_ID", str(20 + os.getpid() % 80))
-    start_ros([])
+    init_ros([])
     recorder = Recorder(node)
     with ExitStack() as stack:
-        worker = stack.enter_context(
-            running(node, "--ros-args", "-p", "use_sim_time:=true", *parameters)
+        node_process = stack.enter_context(
+            run_program(node, "--ros-args", "-p", "use_sim_time:=true", *parameters)
         )
-        # The first frames would go unrecorded if they came before the node has found the recorder.
-        while worker.poll() is None and not recorder.hears_the_node:
+        # Until the node has discovered the recorder, its outputs would go unrecorded.
+        while node_process.poll() is None and not recorder.is_connected:
             recorder.spinner.spin_once(timeout_sec=0.1)
         player = stack.enter_context(
-            running("play", str(path), "--for", node, "--wait", "--rate", "inf", *topics)
+            run_program("play", str(path), "--for", node, "--wait", "--rate", "inf", *topics)
         )
-        while player.poll() is None and worker.poll() is None:
+        while player.poll() is None and node_process.poll() is None:
             recorder.spinner.spin_once(timeout_sec=0.1)
-        if worker.poll() is not None or player.returncode:
+        if node_process.poll() is not None or player.returncode:
             raise InputError("the node or the player stopped; its message above says why")
         end = time.monotonic() + 0.5
         while time.monotonic() < end:
@@ -247,7 +256,7 @@ def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> No
         else:
             report_odometry(recorder, path, out)
     if job == "lidar":
-        report_registration(path, chosen, out)
+        report_registration(path, chosen_topics, out)
 
 
 def main() -> int:

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from gtm_core.errors import InputError
-from gtm_ros.launch_arguments import parsed
+from gtm_ros.launch_arguments import parse_argument
 
 CONFIG = Path(__file__).parents[1] / "config"
 
@@ -20,7 +20,7 @@ CONFIG = Path(__file__).parents[1] / "config"
     ],
 )
 def test_an_argument_gets_its_type(name, text, value):
-    result = parsed("planar_odom", name, text, CONFIG)
+    result = parse_argument("planar_odom", name, text, CONFIG)
     assert (result, type(result)) == (value, type(value))
 
 
@@ -28,7 +28,7 @@ def test_an_argument_gets_its_type(name, text, value):
     "argument",
     ["mode:=mapping", "rviz:=nav.rviz", "image:=map.png", "start:=true", "params_file:=nav2"],
 )
-def test_what_another_launch_file_means_by_the_name_is_no_value_of_ours(argument):
+def test_another_launch_files_value_under_the_same_name_is_rejected(argument):
     name, text = argument.split(":=")
     with pytest.raises(InputError, match=name):
-        parsed("planar_odom", name, text, CONFIG)
+        parse_argument("planar_odom", name, text, CONFIG)

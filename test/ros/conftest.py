@@ -9,12 +9,12 @@ def ros(tmp_path):
     import rclpy
     from ros_harness import Harness
 
-    from gtm_ros.middleware import start_ros
+    from gtm_ros.middleware import init_ros
 
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
     os.environ["ROS_DOMAIN_ID"] = str(20 + (os.getppid() + worker) % 80)
-    start_ros([])  # with room for the test's own images and clouds
+    init_ros([])  # with room for the test's own images and clouds
     harness = Harness(tmp_path)
     yield harness
     try:

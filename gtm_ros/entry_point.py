@@ -1,4 +1,4 @@
-"""A node's process: its start, its signals and its exit."""
+"""The main function of a node's executable: start-up, signal handling and exit."""
 
 import gc
 import importlib
@@ -13,9 +13,9 @@ from gtm_core.runtime.startup import limit_blas_threads, skip_scipy_import
 _SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
-def run(module: str, name: str) -> NoReturn:
+def run_node(module: str, class_name: str) -> NoReturn:
     enter_venv()
-    # Loading and compiling take a while, and hold nothing that needs cleaning up.
+    # Loading and compiling take seconds, and can be cut short with nothing to clean up.
     for number in _SIGNALS:
         signal.signal(number, lambda *_: _exit(0))
     limit_blas_threads()
@@ -24,24 +24,24 @@ def run(module: str, name: str) -> NoReturn:
     from rclpy.executors import SingleThreadedExecutor
 
     from gtm_core.errors import InputError
-    from gtm_ros.middleware import start_ros
+    from gtm_ros.middleware import init_ros
 
     try:
-        start_ros(sys.argv)
-        node = getattr(importlib.import_module(module), name)()
+        init_ros(sys.argv)
+        node = getattr(importlib.import_module(module), class_name)()
     except InputError as error:
         print(f"{module.rpartition('.')[2]}: {error}", file=sys.stderr)
         rclpy.try_shutdown()
         sys.exit(2)
 
-    stops: list[int] = []
+    received_signals: list[int] = []
     for number in _SIGNALS:
-        signal.signal(number, lambda number, _: stops.append(number))
+        signal.signal(number, lambda number, _: received_signals.append(number))
     executor = SingleThreadedExecutor()
     executor.add_node(node)
-    gc.freeze()  # or each full collection walks through all of numba, while frames wait
+    gc.freeze()  # or each full collection traverses all of numba's objects, while frames wait
     node.start()
-    while not stops:
+    while not received_signals:
         executor.spin_once()  # the node's timers wake it
     if node.stop():
         node.destroy_node()

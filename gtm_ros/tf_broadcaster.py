@@ -1,0 +1,100 @@
+"""Broadcasts one transform on /tf, unless its child frame already has another parent."""
+
+import threading
+import time
+from collections import deque
+
+from rclpy.node import Node
+from tf2_msgs.msg import TFMessage
+
+from gtm_core.geometry import Array, inverse
+from gtm_core.io.sensors.links import Link
+from gtm_core.io.sensors.mounts import TransformTree
+from gtm_core.runtime.log import warn_throttled
+from gtm_ros.conversions import to_tf
+
+_STATIC_SETTLE_S = 0.5  # with no new static transform, after which the tree counts as complete
+_MAX_DELAY_S = 5.0
+_QUEUE_DEPTH = 500
+
+
+class TfBroadcaster:
+    """Delays the first transforms until /tf_static must have arrived.
+
+    One dynamic transform for the child of a static one makes every tf2 buffer lose the static one
+    for good.
+    """
+
+    def __init__(self, node: Node, tree: TransformTree, inverted: bool) -> None:
+        self._node, self._tree, self._inverted = node, tree, inverted
+        self._lock, self._publisher = threading.Lock(), None
+        # Each begins as a Link does: stamp, parent, child.
+        self._pending: deque[tuple[int, str, str, Array]] = deque(maxlen=_QUEUE_DEPTH)
+        self._sent: deque[tuple[int, str, str]] = deque(maxlen=_QUEUE_DEPTH)
+        self._static_message_count, self._frame_count = 0, 0
+        self._last_new_frame_time = time.monotonic()
+        self._first_send_time: float | None = None
+        self._min_delay_s = 0.0
+
+    def set_enabled(self, enabled: bool) -> None:
+        with self._lock:
+            if enabled and not self._publisher:
+                self._publisher = self._node.create_publisher(TFMessage, "/tf", _QUEUE_DEPTH)
+            elif self._publisher and not enabled:
+                self._node.destroy_publisher(self._publisher)
+                self._publisher = None
+
+    def on_transforms(self, links: list[Link], static: bool) -> None:
+        """Watches the static tree grow, and warns if another node broadcasts our transform."""
+        self._static_message_count += static
+        if static and len(self._tree) > self._frame_count:
+            self._frame_count, self._last_new_frame_time = len(self._tree), time.monotonic()
+        with self._lock:
+            our_frames = self._sent[-1][1:] if self._sent else None
+            if any(link[1:3] == our_frames and link[:3] not in self._sent for link in links):
+                warn_throttled(
+                    "another node also publishes %s on tf; set wheel_frame, or publish_tf:=false",
+                    " -> ".join(our_frames or ()),
+                )
+
+    def send(
+        self, stamp: int, parent: str, child: str, T_parent_child: Array, min_delay_s: float = 0
+    ) -> None:
+        """`min_delay_s` counts from the first call, and lets the robot's tree arrive late."""
+        if self._inverted:
+            parent, child, T_parent_child = child, parent, inverse(T_parent_child)
+        with self._lock:
+            self._first_send_time = self._first_send_time or time.monotonic()
+            self._min_delay_s = min_delay_s
+            if self._pending and self._pending[-1][1:3] != (parent, child):
+                self._pending.clear()
+            self._pending.append((stamp, parent, child, T_parent_child))
+        self.flush()
+
+    def flush(self) -> None:
+        with self._lock:
+            while self._pending and self._is_tree_settled():
+                self._publish(*self._pending.popleft())
+
+    def _is_tree_settled(self) -> bool:
+        now = time.monotonic()
+        delay_s = now - (self._first_send_time or now)
+        return delay_s > _MAX_DELAY_S or (
+            delay_s >= self._min_delay_s
+            and now - self._last_new_frame_time > _STATIC_SETTLE_S
+            and self._static_message_count >= self._node.count_publishers("/tf_static")
+        )
+
+    def _publish(self, stamp: int, parent: str, child: str, T_parent_child: Array) -> None:
+        if not self._publisher:
+            return
+        if other_parents := self._tree.parents(child, stamp) - {parent}:
+            warn_throttled(
+                "%s also has the parent %s on tf, so nothing is published for it; set wheel_frame "
+                "if that is wheel odometry, else publish_tf:=false or invert_tf:=true",
+                child,
+                ", ".join(sorted(other_parents)),
+            )
+            return
+        self._sent.append((stamp, parent, child))
+        self._publisher.publish(to_tf(stamp, parent, child, T_parent_child))
