@@ -1,4 +1,4 @@
-"""The real nodes: their start, and their pace and memory."""
+"""Start-up time, time per frame and memory of the real nodes."""
 
 import functools
 import os
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import rclpy
-from ros_harness import LATCHED, Harness, command, pose_of, recorded
+from ros_harness import LATCHED, Harness, command, pose_of, recorded, remap
 
 from benchmarks.report import Run, timed
 from benchmarks.robots import room
@@ -34,7 +34,10 @@ def measure(run: Run) -> None:
         if scans := len(list(folder.glob("velodyne/*"))):
             jobs.append(("scan_registration", f"KITTI {folder.name}", folder, scans))
     with tempfile.TemporaryDirectory() as scratch:
-        rows = [[node, name, *_job(run, Path(scratch), node, *rest)] for node, name, *rest in jobs]
+        rows = [
+            [node, name, *_measure_node(run, Path(scratch), node, *rest)]
+            for node, name, *rest in jobs
+        ]
     header = [
         "Node",
         "Input",
@@ -48,77 +51,79 @@ def measure(run: Run) -> None:
     ]
     run.table("The nodes at 10 Hz", header, rows)
     with tempfile.TemporaryDirectory() as scratch:
-        _depth_camera(run, Path(scratch))
-        _races(run, Path(scratch))
+        _measure_depth_camera(run, Path(scratch))
+        _measure_tf_race(run, Path(scratch))
     rclpy.shutdown()
 
 
-def _job(run: Run, scratch: Path, node: str, source: Path, frames: int) -> list[object]:
-    environment, starts = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch)}, []
+def _measure_node(run: Run, scratch: Path, node: str, source: Path, frames: int) -> list[object]:
+    environment, start_times = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch)}, []
     for attempt in range(2):
         ros = Harness(scratch)
         process, ms = timed(ros.start, node, environment=environment)
-        starts.append(ms / 1e3)
+        start_times.append(ms / 1e3)
         if not attempt:
             ros.close()
     try:
         statuses = ros.listen(f"{node}/status", "gtm_ros/msg/Status", 1000)
         odom = ros.listen("odom", "nav_msgs/msg/Odometry") if node in _COMMANDS else []
         ros.run(command("play", source, "--for", node, *["--loop"] * (node == "panorama")))
-        ros.wait(lambda: _has_seen(statuses, frames), 60 + frames / 5)
+        ros.wait(lambda: _has_received(statuses, frames), 60 + frames / 5)
         ros.idle(0.05)
         row = [
             len(statuses),
             statuses[-1].dropped_frames,
             np.median([each.frame_ms for each in statuses]),
-            process.megabytes,
+            process.memory_mb(),
         ]
     finally:
         ros.close()
     if len(odom) != frames:
-        return [*starts, *row, ""]
+        return [*start_times, *row, ""]
     expected = (
         T_BASE_CAMERA @ gtm(run.out / "run", _COMMANDS[node], source)[0] @ inverse(T_BASE_CAMERA)
     )
-    return [*starts, *row, np.abs(expected - [pose_of(each) for each in odom]).max()]
+    return [*start_times, *row, np.abs(expected - [pose_of(each) for each in odom]).max()]
 
 
-def _depth_camera(run: Run, scratch: Path) -> None:
+def _measure_depth_camera(run: Run, scratch: Path) -> None:
     """The player does not wait, and shares the two cores."""
-    (bag, truth), rounds = room(run, 0), 2
-    aids = f"--wheel-odom-topic={indoor.WHEELS}", f"--imu-topic={indoor.IMU}"
+    (bag, truth), loops = room(run, 0), 2
+    motion_topics = f"--wheel-odom-topic={indoor.WHEELS}", f"--imu-topic={indoor.IMU}"
     rows = []
-    for name, topics in ("depth", ()), ("depth, wheels and gyro", aids):
-        ros, sizes = Harness(scratch), []
+    for name, topics in ("depth", ()), ("depth, wheels and gyro", motion_topics):
+        ros, megabytes = Harness(scratch), []
         try:
-            node = ros.start("planar_odom", "--ros-args", "-r", "imu:=imu", "--", mode="depth")
+            node = ros.start("planar_odom", *remap("imu:=imu"), mode="depth")
             statuses = ros.listen("planar_odom/status", "gtm_ros/msg/Status", 1000)
             ros.run(command("play", bag, "--for=planar_odom", "--mode=depth", "--loop", *topics))
-            while len(sizes) < rounds:
-                frames = len(truth) * (len(sizes) + 1)
-                ros.wait(functools.partial(_has_seen, statuses, frames), 90)
-                sizes.append(node.megabytes)
+            while len(megabytes) < loops:
+                frames = len(truth) * (len(megabytes) + 1)
+                ros.wait(functools.partial(_has_received, statuses, frames), 90)
+                megabytes.append(node.memory_mb())
         finally:
             ros.close()
         ms = np.percentile([each.frame_ms for each in statuses], (50, 99))
-        rows.append([name, len(statuses), statuses[-1].dropped_frames, *ms, sizes[0], sizes[-1]])
+        rows.append(
+            [name, len(statuses), statuses[-1].dropped_frames, *ms, megabytes[0], megabytes[-1]]
+        )
     header = ["Inputs", "Frames", "Dropped", "Median ms", "99th percentile"]
     run.table(
         "planar_odom at 640 x 480 and 30 Hz", [*header, "MB after 25 s", "MB at the end"], rows
     )
 
 
-def _has_seen(statuses: list[Any], frames: int) -> bool:
+def _has_received(statuses: list[Any], frames: int) -> bool:
     return bool(statuses) and len(statuses) + statuses[-1].dropped_frames >= frames
 
 
-def _races(run: Run, scratch: Path) -> None:
+def _measure_tf_race(run: Run, scratch: Path) -> None:
     """The static broadcaster starts from 0.1 s before the first image to 0.4 s after it."""
     write_drive(drive := scratch / "drive", 3)
     images, info, mount = (
         recorded(drive, topic) for topic in ("/image", "/camera_info", "/tf_static")
     )
-    random, starts, harmful = np.random.default_rng(0), 10 if run.quick else 200, 0
+    random, starts, conflicts = np.random.default_rng(0), 10 if run.quick else 200, 0
     for _ in range(starts):
         ros = Harness(scratch)
         try:
@@ -130,13 +135,13 @@ def _races(run: Run, scratch: Path) -> None:
                 (0.5, "image", images[1]),
             )
             now = -0.1
-            for moment, topic, message in sorted([*events, (delay, "/tf_static", mount[0])]):
-                ros.idle(moment - now)
+            for time_s, topic, message in sorted([*events, (delay, "/tf_static", mount[0])]):
+                ros.idle(time_s - now)
                 ros.create_publisher(type(message), topic, LATCHED).publish(message)
-                now = moment
+                now = time_s
             ros.wait(tf.__len__)
-            harmful += any(each.transforms[0].child_frame_id != "base_link" for each in tf)
+            conflicts += any(each.transforms[0].child_frame_id != "base_link" for each in tf)
         finally:
             ros.close()
     header = ["Starts", "With a transform for a frame that has a parent"]
-    run.table("/tf_static racing the first frame", header, [[starts, harmful]])
+    run.table("/tf_static racing the first frame", header, [[starts, conflicts]])

@@ -30,12 +30,12 @@ BEST_EFFORT = QoSProfile(depth=5, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 
 def ros_type(name):
-    package, kind, message = name.split("/")
-    return getattr(__import__(f"{package}.{kind}", fromlist=[message]), message)
+    package, folder, message = name.split("/")
+    return getattr(__import__(f"{package}.{folder}", fromlist=[message]), message)
 
 
-def native(message):
-    """A message of gtm_core's as rclpy's."""
+def to_rclpy(message):
+    """Converts one of gtm_core's messages to rclpy's type."""
     return deserialize_message(messages.serialise(message), ros_type(message.__msgtype__))
 
 
@@ -44,26 +44,32 @@ def parameter(name, value):
 
 
 def recorded(path, topic):
-    return [native(record.message()) for record in open_source(path).records({topic})]
+    """The messages of one topic of a folder or bag."""
+    return [to_rclpy(record.message()) for record in open_source(path).records({topic})]
 
 
 def pose_of(odometry):
     return messages.to_transform(odometry.pose.pose.position, odometry.pose.pose.orientation)
 
 
-def command(program, *words, namespace="", **parameters):
+def remap(*rules):
+    return "--ros-args", *(word for rule in rules for word in ("-r", rule)), "--"
+
+
+def command(program, *arguments, namespace="", **parameters):
     path = Path(get_package_prefix("gtm_ros"), "lib", "gtm_ros", program)
     settings = [word for name, value in parameters.items() for word in ("-p", f"{name}:={value}")]
     settings += ["-r", f"__ns:=/{namespace}"]
-    return [sys.executable, str(path), *map(str, words), "--ros-args", *settings]
+    return [sys.executable, str(path), *map(str, arguments), "--ros-args", *settings]
 
 
 class Process(subprocess.Popen):
-    def __init__(self, words, log, environment=None):
-        self._log = log
+    def __init__(self, arguments, log, environment=None):
+        self._log, self._output_start = log, 0
         with log.open("w") as file:
             super().__init__(
-                ["env", "--default-signal=INT", *words],  # a background shell passes it on ignored
+                # A background shell passes SIGINT on as ignored.
+                ["env", "--default-signal=INT", *arguments],
                 stdout=file,
                 stderr=file,
                 env=os.environ | (environment or {}),
@@ -71,73 +77,101 @@ class Process(subprocess.Popen):
 
     @property
     def output(self):
-        return self._log.read_text()
+        return self.log[self._output_start :]
 
     @property
-    def megabytes(self):
+    def log(self):
+        return self._log.read_text()
+
+    def clear_output(self):
+        self._output_start = len(self.log)
+
+    def memory_mb(self, field="VmRSS"):
         status = Path(f"/proc/{self.pid}/status").read_text()
-        return int(status.split("VmRSS:")[1].split()[0]) / 1024
+        return int(status.split(f"{field}:")[1].split()[0]) / 1024
 
 
 class Harness(Node):
     def __init__(self, folder):
         super().__init__("harness")
-        self._folder, self._processes, self._senders = folder, [], {}
+        self._folder, self._processes = folder, []
+        self._own_publishers, self._received = {}, []
         self._spinner = SingleThreadedExecutor()
         self._spinner.add_node(self)
 
-    def run(self, words, environment=None):
-        process = Process(words, self._folder / f"{len(self._processes)}.log", environment)
+    def run(self, arguments, environment=None):
+        process = Process(arguments, self._folder / f"{len(self._processes)}.log", environment)
         self._processes.append(process)
         return process
 
-    def start(self, node, *words, environment=None, **parameters):
-        process = self.run(command(node, *words, **parameters), environment)
+    def start(self, node, *arguments, environment=None, **parameters):
+        process = self.run(command(node, *arguments, **parameters), environment)
         self.wait(lambda: "ready" in process.output or process.poll() is not None, 180)
         assert process.poll() is None, process.output
         return process
 
-    def play(self, source, node, *words, namespace=""):
-        """Plays a source in step with the node, to its end."""
-        options = "--for", node, "--wait", "--rate", "inf", *words
+    def play(self, source, node, *arguments, namespace=""):
+        """Plays a source in lockstep with the node, to its end."""
+        options = "--for", node, "--wait", "--rate", "inf", *arguments
         player = self.run(command("play", source, *options, namespace=namespace))
         self.wait(lambda: player.poll() is not None, 120)
         assert player.returncode == 0, player.output
         self.idle(0.2)
 
-    def listen(self, topic, kind, qos=200):
-        heard = []
-        self.create_subscription(ros_type(kind), topic, heard.append, qos)
+    def listen(self, topic, type_name, qos=200):
+        """Returns a list that grows by each message received."""
+        received = []
+        self._received.append(received)
+        self.create_subscription(ros_type(type_name), topic, received.append, qos)
         self.wait(lambda: self.count_publishers(topic))
         self.idle(0.2)
-        return heard
+        return received
 
     def send(self, topic, message, qos=20):
-        if topic not in self._senders:
-            self._senders[topic] = self.create_publisher(type(message), topic, qos)
-            self.wait(self._senders[topic].get_subscription_count)
+        if topic not in self._own_publishers:
+            self._own_publishers[topic] = self.create_publisher(type(message), topic, qos)
+            self.wait(self._own_publishers[topic].get_subscription_count)
             self.idle(0.4)
-        self._senders[topic].publish(message)
+            self._wait_for_handover(topic, self._own_publishers[topic].qos_profile.reliability)
+        self._own_publishers[topic].publish(message)
 
-    def hang_up(self, topic):
-        self.destroy_publisher(self._senders.pop(topic))
+    def close_publisher(self, topic):
+        self.destroy_publisher(self._own_publishers.pop(topic))
+        self._wait_for_handover(topic, ReliabilityPolicy.BEST_EFFORT)
+
+    def _wait_for_handover(self, topic, reliability):
+        """Waits until the node has adapted its subscription, and has destroyed the old one."""
+
+        def reliabilities():
+            found = self.get_subscriptions_info_by_topic(self.resolve_topic_name(topic))
+            return [each.qos_profile.reliability for each in found if each.node_name != "harness"]
+
+        self.wait(lambda: reliabilities() == [reliability])
 
     def feed(self, topic, frames, statuses, qos=20):
-        """Sends each frame once the one before it was answered."""
+        """Sends each frame once the one before it has got its status."""
         for frame in frames:
-            answered = len(statuses) + 1
+            expected = len(statuses) + 1
             self.send(topic, frame, qos)
-            self.wait(lambda answered=answered: len(statuses) >= answered)
+            self.wait(lambda expected=expected: len(statuses) >= expected)
         self.idle(0.1)
 
-    def call(self, service, kind="std_srvs/srv/Trigger", **fields):
-        client = self.create_client(ros_type(kind), service)
+    def call(self, service, type_name="std_srvs/srv/Trigger", **fields):
+        client = self.create_client(ros_type(type_name), service)
         assert client.wait_for_service(20)
         self.idle(0.2)
-        answer = client.call_async(ros_type(kind).Request(**fields))
-        self.wait(answer.done, 90)
+        future = client.call_async(ros_type(type_name).Request(**fields))
+        self.wait(future.done, 90)
         self.destroy_client(client)
-        return answer.result()
+        return future.result()
+
+    def reset(self, node):
+        """Resets a shared node, and forgets its messages and output so far."""
+        assert self.call(f"{node}/reset").success
+        for received in self._received:
+            received.clear()
+        for process in self._processes:
+            process.clear_output()
 
     def wait(self, condition, seconds=30):
         end = time.monotonic() + seconds
@@ -147,8 +181,8 @@ class Harness(Node):
 
     def idle(self, seconds):
         end = time.monotonic() + seconds
-        while (left := end - time.monotonic()) > 0:
-            self._spinner.spin_once(timeout_sec=left)
+        while (remaining := end - time.monotonic()) > 0:
+            self._spinner.spin_once(timeout_sec=remaining)
 
     def close(self):
         for process in self._processes:
@@ -160,4 +194,4 @@ class Harness(Node):
                 process.kill()
         self.destroy_node()
         for process in self._processes:
-            assert "Traceback" not in process.output, process.output
+            assert "Traceback" not in process.log, process.log

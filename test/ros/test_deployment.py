@@ -39,7 +39,7 @@ def test_the_loop_closure_example_with_a_preset(ros, drive):
 
 
 def test_every_module_is_installed():
-    """The other tests run the checkout's."""
+    """The other tests import the checkout's modules, and would not notice."""
     installed = next(Path(get_package_prefix("gtm_ros")).glob("**/gtm_core")).parent
     modules = [file.relative_to(ROOT) for file in ROOT.glob("gtm_*/**/*.py")]
     assert modules
@@ -48,7 +48,7 @@ def test_every_module_is_installed():
 
 @pytest.mark.slow
 def test_runs_where_no_numba_cache_can_be_written(ros, tmp_path):
-    """Files stand where the cache's folders would, which stops root too."""
+    """Files take the place of the cache's folders, since permissions would not stop root."""
     copy = shutil.copytree(
         Path(gtm_core.__file__).parent,
         tmp_path / "gtm_core",
@@ -56,10 +56,10 @@ def test_runs_where_no_numba_cache_can_be_written(ros, tmp_path):
     )
     for package in copy.rglob("__init__.py"):
         package.with_name("__pycache__").touch()
-    nowhere = str(copy / "__init__.py")
+    not_a_folder = str(copy / "__init__.py")
     environment = {
         "PYTHONPATH": f"{tmp_path}:{os.environ['PYTHONPATH']}",
-        "XDG_CACHE_HOME": nowhere,
+        "XDG_CACHE_HOME": not_a_folder,
         "NUMBA_CACHE_DIR": "",
     }
     node = ros.start("panorama", environment=environment)
@@ -98,24 +98,24 @@ def test_a_player_on_another_host_and_a_link_that_is_cut(hosts, ros, drive, monk
     # Shared memory would reach across the namespaces.
     monkeypatch.delenv("FASTRTPS_DEFAULT_PROFILES_FILE", raising=False)
 
-    def on(host, words):
+    def run_on(host, words):
         return ros.run(["ip", "netns", "exec", host, *words], network)
 
-    def link(state):
+    def set_link(state):
         subprocess.check_call(["ip", "-n", hosts[0], "link", "set", "wire", state])
 
     node, listener = (
-        on(hosts[1], command("planar_odom", mode="mono")),
-        on(hosts[1], [sys.executable, "-c", LISTENER]),
+        run_on(hosts[1], command("planar_odom", mode="mono")),
+        run_on(hosts[1], [sys.executable, "-c", LISTENER]),
     )
-    on(hosts[0], command("play", drive, "--for", "planar_odom", "--loop"))
+    run_on(hosts[0], command("play", drive, "--for", "planar_odom", "--loop"))
     ros.wait(lambda: len(listener.output.split()) > 5, 120)
-    link("down")
+    set_link("down")
     ros.idle(1)
     before = listener.output.split()
     ros.wait(lambda: "no usable frame" in node.output.rpartition("above the ground")[2])
     assert listener.output.split() == before
-    link("up")
+    set_link("up")
     ros.wait(lambda: len(listener.output.split()) > len(before) + 10, 90)
     after = [float(x) for x in listener.output.split()[len(before) - 1 :]]
     assert min(after) > after[0] - 1

@@ -73,10 +73,10 @@ def include(node, **arguments):
     source = PythonLaunchDescriptionSource(file)
     return IncludeLaunchDescription(source, launch_arguments=arguments.items())
 
-def own(name, value):
+def declare(name, value):
     return DeclareLaunchArgument(name, default_value=value)
 
-def say(name):
+def log(name):
     return LogInfo(msg=[f"the parent's {name} is ", LaunchConfiguration(name, default="unset")])
 
 def generate_launch_description():
@@ -84,30 +84,31 @@ def generate_launch_description():
 """
 
 
-def inside(ros, tmp_path, actions, *arguments):
+def launch_parent(ros, tmp_path, actions, *arguments):
     (tmp_path / "parent.launch.py").write_text(PARENT % actions)
     return ros.run(["ros2", "launch", str(tmp_path / "parent.launch.py"), *arguments])
 
 
 def parameters_of(ros, node, *names):
     ros.wait(lambda: ros.count_publishers(f"{node}/status"), 120)
-    answer = ros.call(f"{node}/get_parameters", "rcl_interfaces/srv/GetParameters", names=names)
-    return [parameter_value_to_python(value) for value in answer.values]
+    response = ros.call(f"{node}/get_parameters", "rcl_interfaces/srv/GetParameters", names=names)
+    return [parameter_value_to_python(value) for value in response.values]
 
 
 def test_a_pushed_namespace_and_a_set_parameter_hold(ros, tmp_path):
-    actions = """own("namespace", "robot1"), PushRosNamespace("robot1"),
+    actions = """declare("namespace", "robot1"), PushRosNamespace("robot1"),
         SetParameter("use_sim_time", True), include("planar_odom")"""
-    inside(ros, tmp_path, actions)
+    launch_parent(ros, tmp_path, actions)
     assert parameters_of(ros, "/robot1/planar_odom", "use_sim_time") == [True]
 
 
 def test_nothing_leaks_to_the_parent_or_to_a_sibling(ros, tmp_path):
-    actions = """own("planar", "true"),
+    actions = """declare("planar", "true"),
         include("planar_odom", odom="eye", publish_tf="false", threshold="0.01", planar="false"),
-        include("scan_registration"), own("params_file", "mine.yaml"), own("use_sim_time", "no"),
-        *map(say, ["params_file", "use_sim_time", "odom", "planar"])"""
-    parent = inside(ros, tmp_path, actions)
+        include("scan_registration"),
+        declare("params_file", "mine.yaml"), declare("use_sim_time", "no"),
+        *map(log, ["params_file", "use_sim_time", "odom", "planar"])"""
+    parent = launch_parent(ros, tmp_path, actions)
     names = "publish_tf", "threshold", "planar"
     assert parameters_of(ros, "/planar_odom", *names) == [False, 0.01, False]
     assert parameters_of(ros, "/scan_registration", *names) == [True, 0.0, True]
@@ -117,10 +118,9 @@ def test_nothing_leaks_to_the_parent_or_to_a_sibling(ros, tmp_path):
 
 
 def test_a_parents_own_arguments_are_logged_or_ignored(ros, tmp_path):
-    actions = (
-        'own("mode", "x"), own("threshold", "0.02"), own("rviz", "a.rviz"), include("planar_odom")'
-    )
-    parent = inside(ros, tmp_path, actions, "mode:=mapping")
+    actions = """declare("mode", "x"), declare("threshold", "0.02"),
+        declare("rviz", "a.rviz"), include("planar_odom")"""
+    parent = launch_parent(ros, tmp_path, actions, "mode:=mapping")
     assert parameters_of(ros, "/planar_odom", "mode", "threshold") == ["auto", 0.02]
     assert "ignoring the parent launch file's mode" in parent.output
     assert "threshold:=0.02, inherited" in parent.output
@@ -128,7 +128,9 @@ def test_a_parents_own_arguments_are_logged_or_ignored(ros, tmp_path):
 
 @pytest.mark.parametrize("argument", ['mode="mapping"', 'calibration_file="/nowhere.yaml"'])
 def test_a_failure_never_ends_the_parent(ros, tmp_path, argument):
-    parent = inside(ros, tmp_path, f'include("planar_odom", {argument}), include("panorama")')
+    parent = launch_parent(
+        ros, tmp_path, f'include("planar_odom", {argument}), include("panorama")'
+    )
     ros.wait(lambda: "not started" in parent.output or "process has died" in parent.output, 60)
     assert parameters_of(ros, "/panorama", "publish_tf") == [True]
     assert parent.poll() is None

@@ -1,6 +1,6 @@
 from helpers import assert_close
 from lasers import TRUTH, laser_entries, twin_rooms
-from ros_harness import LATCHED, native, pose_of, ros_type
+from ros_harness import LATCHED, pose_of, ros_type, to_rclpy
 
 from gtm_core.geometry import apply
 from gtm_core.io import messages
@@ -14,59 +14,67 @@ from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
 POSE, STATUS = "geometry_msgs/msg/PoseWithCovarianceStamped", "gtm_ros/msg/Status"
 
 
-def test_waits_for_a_map_and_a_listener_then_gives_the_present_pose(ros):
+def test_waits_for_a_map_and_a_subscriber_then_publishes_the_current_pose(ros):
     node = ros.start("locate")
     statuses = ros.listen("locate/status", STATUS)
-    mount, *scans = (native(entry[2]) for entry in laser_entries())
+    mount, *scans = (to_rclpy(entry[2]) for entry in laser_entries())
     ros.send("/tf_static", mount, LATCHED)
     ros.feed("scan", scans[:2], statuses)
     assert (statuses[-1].state, statuses[-1].degraded) == (State.INITIALISING, True)
 
-    (percent, corner), grid = Room().floor_plan(), ros_type("nav_msgs/msg/OccupancyGrid")()
-    grid.header.frame_id, grid.data, grid.info.resolution = "plan", percent.ravel().tolist(), 0.05
-    grid.info.height, grid.info.width = percent.shape
-    grid.info.origin.position.x, grid.info.origin.position.y = corner.tolist()
+    (occupancy, origin), grid = Room().floor_plan(), ros_type("nav_msgs/msg/OccupancyGrid")()
+    grid.header.frame_id, grid.data, grid.info.resolution = "plan", occupancy.ravel().tolist(), 0.05
+    grid.info.height, grid.info.width = occupancy.shape
+    grid.info.origin.position.x, grid.info.origin.position.y = origin.tolist()
     ros.send("map", grid, LATCHED)
     ros.wait(lambda: "nothing subscribes" in node.output)
     ros.feed("scan", scans[2:9], statuses)
-    places = ros.listen("initialpose", POSE, LATCHED)
-    ros.wait(lambda: places)
-    assert (places[0].header.frame_id, places[0].header.stamp) == ("plan", scans[8].header.stamp)
-    assert_close(pose_of(places[0]), TRUTH[8], 0.06, 1)
+    initial_poses = ros.listen("initialpose", POSE, LATCHED)
+    ros.wait(lambda: initial_poses)
+    assert (initial_poses[0].header.frame_id, initial_poses[0].header.stamp) == (
+        "plan",
+        scans[8].header.stamp,
+    )
+    assert_close(pose_of(initial_poses[0]), TRUTH[8], 0.06, 1)
 
     ros.feed("scan", scans[9:11], statuses)
-    assert (len(places), statuses[-1].state) == (1, State.TRACKING)
+    assert (len(initial_poses), statuses[-1].state) == (1, State.TRACKING)
     assert ros.call("locate/locate").success
-    ros.feed("scan", scans[:1], statuses)  # the robot was carried back
-    ros.wait(lambda: len(places) == 2)
-    assert_close(pose_of(places[1]), TRUTH[0], 0.06, 1)
+    ros.feed("scan", scans[:1], statuses)  # the robot was kidnapped back to its start
+    ros.wait(lambda: len(initial_poses) == 2)
+    assert_close(pose_of(initial_poses[1]), TRUTH[0], 0.06, 1)
     assert not ros.count_publishers("/tf")
 
 
-def test_says_why_it_waits_in_a_twin_room(ros, tmp_path):
+def test_reports_the_ambiguity_of_two_identical_rooms(ros, tmp_path):
     entries, poses = twin_rooms(tmp_path)
     ros.start("locate", map_file=tmp_path / "map.yaml")
-    statuses, places = ros.listen("locate/status", STATUS), ros.listen("initialpose", POSE)
+    statuses, initial_poses = ros.listen("locate/status", STATUS), ros.listen("initialpose", POSE)
     reports = ros.listen("/diagnostics", "diagnostic_msgs/msg/DiagnosticArray")
-    mount, *scans = (native(entry[2]) for entry in entries)
+    mount, *scans = (to_rclpy(entry[2]) for entry in entries)
     ros.send("/tf_static", mount, LATCHED)
     for scan in scans[:6]:
         ros.feed("scan", [scan], statuses)
         ros.idle(0.2)
     ros.wait(lambda: reports and "another place" in reports[-1].status[0].message)
-    assert not places
+    assert not initial_poses
     for scan in scans[6:]:
         ros.feed("scan", [scan], statuses)
-    ros.wait(lambda: places)
-    assert_close(pose_of(places[0]), poses[messages.stamp_of(places[0]) // (2 * 10**8)], 0.08, 1)
+    ros.wait(lambda: initial_poses)
+    assert_close(
+        pose_of(initial_poses[0]),
+        poses[messages.stamp_of(initial_poses[0]) // (2 * 10**8)],
+        0.08,
+        1,
+    )
 
 
 def test_finds_a_lidar_in_a_cloud(ros, tmp_path):
     street, poses = Street(), drive(50) @ T_BASE_LIDAR
     write_points(tmp_path / "map.pcd", apply(poses[36], street.scan(poses[36])[0]))
     ros.start("locate", map_file=tmp_path / "map.pcd", mount="0 0 0 0 0 0")
-    statuses, places = ros.listen("locate/status", STATUS), ros.listen("initialpose", POSE)
+    statuses, initial_poses = ros.listen("locate/status", STATUS), ros.listen("initialpose", POSE)
     cloud = cloud_message(messages.header(10**9, "lidar"), as_records(street.scan(poses[44])[0]))
-    ros.feed("points", [native(cloud)], statuses)
-    ros.wait(lambda: places)
-    assert_close(pose_of(places[0]), poses[44], 0.05, 0.2)
+    ros.feed("points", [to_rclpy(cloud)], statuses)
+    ros.wait(lambda: initial_poses)
+    assert_close(pose_of(initial_poses[0]), poses[44], 0.05, 0.2)

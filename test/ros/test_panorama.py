@@ -5,7 +5,7 @@ import cv2
 import numpy as np
 import pytest
 from helpers import degrees_between
-from ros_harness import LATCHED, native, recorded
+from ros_harness import LATCHED, recorded, to_rclpy
 
 from gtm_core.io import messages
 from gtm_core.io.formats.calibration import Calibration
@@ -21,34 +21,6 @@ def orientation(tf):
     return messages.to_transform(link.translation, link.rotation)
 
 
-def test_a_full_turn(ros, turn, tmp_path):
-    ros.start("panorama", preview_megapixels=0.3)
-    tf, infos = (
-        ros.listen("/tf", messages.TF),
-        ros.listen("panorama/camera_info", messages.CAMERA_INFO),
-    )
-    assert "fewer than two" in ros.call("panorama/save", SAVE, folder=str(tmp_path)).message
-    ros.play(turn, "panorama")
-    assert len(tf) == 36
-    assert (tf[-1].transforms[0].header.frame_id, tf[-1].transforms[0].child_frame_id) == (
-        "panorama",
-        "camera",
-    )
-    assert degrees_between(orientation(tf[-1]), turning_pose(350)) < 0.3
-    assert infos[-1].k[0] == pytest.approx(520, rel=0.005)
-
-    previews = ros.listen("panorama/panorama", messages.IMAGE, LATCHED)
-    ros.wait(lambda: previews and previews[-1].width > 4.5 * previews[-1].height)
-    assert previews[-1].width * previews[-1].height < 0.31e6
-    answer = ros.call("panorama/save", SAVE, folder=str(tmp_path / "saved"))
-    assert answer.success
-    assert cv2.imread(answer.path).shape[1] == pytest.approx(2 * np.pi * 520, rel=0.005)
-    assert len(json.loads(Path(answer.path).with_name("cameras.json").read_text())["cameras"]) < 20
-    assert not ros.call("panorama/save", SAVE, folder=f"{answer.path}/below").success
-    assert ros.call("panorama/reset").success
-    assert not ros.call("panorama/save", SAVE, folder=str(tmp_path / "saved")).success
-
-
 def test_a_known_camera_a_covered_lens_and_a_jump_back(ros, turn):
     ros.start("panorama")
     statuses, tf, images = (
@@ -57,7 +29,9 @@ def test_a_known_camera_a_covered_lens_and_a_jump_back(ros, turn):
         recorded(turn, "/image"),
     )
     calibration = Calibration.of(TURNING_SIZE, TURNING_CAMERA.matrix)
-    ros.send("camera_info", native(calibration_message(messages.header(0, "camera"), calibration)))
+    ros.send(
+        "camera_info", to_rclpy(calibration_message(messages.header(0, "camera"), calibration))
+    )
     ros.idle(0.2)
     images[13].data = bytes(len(images[13].data))
     for index in range(14, 18):
@@ -72,14 +46,54 @@ def test_a_known_camera_a_covered_lens_and_a_jump_back(ros, turn):
     assert degrees_between(orientation(tf[-1]), turning_pose(10)) < 1.5
 
 
-@pytest.mark.parametrize("views", ["generated", "office"])
-def test_a_few_views_are_all_saved(ros, request, tmp_path, views):
-    """Also those that are too near the first to become keyframes."""
-    if views == "office":
-        images = recorded(request.getfixturevalue("data") / "panoramas/office", "/image")
-    else:
-        images = recorded(request.getfixturevalue("turn"), "/image")[:3:2]
-    ros.start("panorama")
-    ros.feed("image", images, ros.listen("panorama/status", STATUS))
-    assert ros.call("panorama/save", SAVE, folder=str(tmp_path)).success
-    assert len(json.loads((tmp_path / "cameras.json").read_text())["cameras"]) == len(images)
+@pytest.fixture(scope="class")
+def shared_node(shared_ros, tmp_path_factory):
+    shared_ros.start("panorama", preview_megapixels=0.3)
+    folder = str(tmp_path_factory.mktemp("empty"))
+    assert "fewer than two" in shared_ros.call("panorama/save", SAVE, folder=folder).message
+
+
+class TestWithAnUnknownCamera:
+    @pytest.fixture
+    def ros(self, shared_ros, shared_node):
+        shared_ros.reset("panorama")
+        return shared_ros
+
+    def test_a_full_turn(self, ros, turn, tmp_path):
+        tf, infos = (
+            ros.listen("/tf", messages.TF),
+            ros.listen("panorama/camera_info", messages.CAMERA_INFO),
+        )
+        ros.play(turn, "panorama")
+        assert len(tf) == 36
+        link = tf[-1].transforms[0]
+        assert (link.header.frame_id, link.child_frame_id) == ("panorama", "camera")
+        assert degrees_between(orientation(tf[-1]), turning_pose(350)) < 0.3
+        assert infos[-1].k[0] == pytest.approx(520, rel=0.005)
+
+        previews = ros.listen("panorama/panorama", messages.IMAGE, LATCHED)
+        ros.wait(lambda: previews and previews[-1].width > 4.5 * previews[-1].height)
+        assert previews[-1].width * previews[-1].height < 0.31e6
+        response = ros.call("panorama/save", SAVE, folder=str(tmp_path / "saved"))
+        assert response.success
+        assert cv2.imread(response.path).shape[1] == pytest.approx(2 * np.pi * 520, rel=0.005)
+        assert (
+            len(json.loads(Path(response.path).with_name("cameras.json").read_text())["cameras"])
+            < 20
+        )
+        assert not ros.call("panorama/save", SAVE, folder=f"{response.path}/below").success
+        assert ros.call("panorama/reset").success
+        assert not ros.call("panorama/save", SAVE, folder=str(tmp_path / "saved")).success
+
+    @pytest.mark.parametrize(("views", "start_s"), [("generated", 100), ("office", 200)])
+    def test_a_few_views_are_all_saved(self, ros, request, tmp_path, views, start_s):
+        """Also those that are too near the first to become keyframes."""
+        if views == "office":
+            images = recorded(request.getfixturevalue("data") / "panoramas/office", "/image")
+        else:
+            images = recorded(request.getfixturevalue("turn"), "/image")[:3:2]
+        for image in images:  # stamps just before another test's last would count as out of order
+            image.header.stamp.sec += start_s
+        ros.feed("image", images, ros.listen("panorama/status", STATUS))
+        assert ros.call("panorama/save", SAVE, folder=str(tmp_path)).success
+        assert len(json.loads((tmp_path / "cameras.json").read_text())["cameras"]) == len(images)

@@ -12,12 +12,12 @@ ODOM = "nav_msgs/msg/Odometry"
 
 
 @pytest.fixture
-def short(drive, tmp_path):
+def short_drive(drive, tmp_path):
     return shortened(drive, tmp_path / "short")
 
 
-def test_a_kitti2bag_plays_under_its_own_names_without_its_ground_truth(ros, short, tmp_path):
-    bag = write_ros1(tmp_path / "kitti.bag", converted(short, "kitti2bag raw"))
+def test_a_kitti2bag_plays_under_its_own_names_without_its_ground_truth(ros, short_drive, tmp_path):
+    bag = write_ros1(tmp_path / "kitti.bag", converted(short_drive, "kitti2bag raw"))
     player = ros.run(command("play", bag, "--start", 0.25, "--rate", 0.5))
     tf, clock = ros.listen("/tf", messages.TF), ros.listen("/clock", "rosgraph_msgs/msg/Clock")
     static = ros.listen("/tf_static", messages.TF, LATCHED)
@@ -38,16 +38,16 @@ def test_a_kitti2bag_plays_under_its_own_names_without_its_ground_truth(ros, sho
         slow("kitti_to_rosbag", "imu", "imu"),
     ],
 )
-def test_converted_bags_through_the_node(ros, short, tmp_path, layout, base, child):
+def test_converted_bags_through_the_node(ros, short_drive, tmp_path, layout, base, child):
     node = ros.start("planar_odom", base_frame=base)
     odom = ros.listen("odom", ODOM)
-    ros.play(write_ros1(tmp_path / "kitti.bag", converted(short, layout)), "planar_odom")
+    ros.play(write_ros1(tmp_path / "kitti.bag", converted(short_drive, layout)), "planar_odom")
     assert [each.child_frame_id for each in odom] == [child] * FRAMES
     assert np.allclose(pose_of(odom[-1])[:3, 3], (4.5, 0, 0), atol=0.05)
     assert "also has the parent" not in node.output
 
 
-def test_two_namespaces_side_by_side_one_of_them_looping(ros, short):
+def test_two_namespaces_side_by_side_one_of_them_looping(ros, short_drive):
     ros.start("planar_odom", namespace="car", odom_frame="car/odom", invert_tf=True)
     ros.start(
         "planar_odom",
@@ -59,9 +59,9 @@ def test_two_namespaces_side_by_side_one_of_them_looping(ros, short):
     )
     car, toy = ros.listen("car/odom", ODOM), ros.listen("toy/odom", ODOM)
     looping = ros.run(
-        command("play", short, "--for", "planar_odom", "--wait", "--loop", namespace="car")
+        command("play", short_drive, "--for", "planar_odom", "--wait", "--loop", namespace="car")
     )
-    ros.play(short, "planar_odom", namespace="toy")
+    ros.play(short_drive, "planar_odom", namespace="toy")
     ros.wait(lambda: len(car) > 2 * FRAMES and len(toy) >= FRAMES)
     assert (len(toy), toy[-1].header.frame_id) == (FRAMES, "toy/odom")
     assert pose_of(toy[-1])[0, 3] == pytest.approx(0.45, abs=0.02)
@@ -72,11 +72,11 @@ def test_two_namespaces_side_by_side_one_of_them_looping(ros, short):
     assert looping.wait(10) == 0
 
 
-def test_another_robots_status_that_is_discovered_first_does_not_set_the_pace(ros, short):
+def test_another_robots_status_that_is_discovered_first_is_not_waited_for(ros, short_drive):
     status = ros_type("gtm_ros/msg/Status")
     other = ros.create_publisher(status, "/car/planar_odom/status", 10)
     ros.create_subscription(ros_type(messages.IMAGE), "/toy/image", lambda _: None, 10)
-    ros.run(command("play", short, "--for", "planar_odom", "--wait", namespace="toy"))
+    ros.run(command("play", short_drive, "--for", "planar_odom", "--wait", namespace="toy"))
     ros.wait(lambda: ros.count_publishers("/toy/image"))
     ros.idle(0.5)
     own = ros.create_publisher(status, "/toy/planar_odom/status", 10)
@@ -84,6 +84,10 @@ def test_another_robots_status_that_is_discovered_first_does_not_set_the_pace(ro
     assert not other.get_subscription_count()
 
 
-def test_bad_options(ros, short):
-    for words in [short / "nowhere"], [short, "--rate", 0], [short, "--start", 99]:
-        assert ros.run(command("play", *words)).wait(60) == 2
+def test_bad_options(ros, short_drive):
+    for arguments in (
+        [short_drive / "nowhere"],
+        [short_drive, "--rate", 0],
+        [short_drive, "--start", 99],
+    ):
+        assert ros.run(command("play", *arguments)).wait(60) == 2

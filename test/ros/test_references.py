@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from ros_harness import native
+from ros_harness import to_rclpy
 
 from gtm_core.geometry import exp, quaternion_from_rotation
 from gtm_core.io import messages
@@ -23,11 +23,13 @@ POINTS = RANDOM.normal(size=(50, 3)).astype(np.float32)
 def test_images_as_cv_bridge_decodes_them(encoding, channels):
     pytest.importorskip("cv_bridge.boost.cv_bridge_boost")
     bridge = pytest.importorskip("cv_bridge").CvBridge()
-    message = bridge.cv2_to_imgmsg(
-        RANDOM.integers(0, 255, (8, 12, channels), np.uint8).squeeze(), encoding
+    message = bridge.cv2_to_imgmsg(RANDOM.integers(0, 255, (8, 12, channels), np.uint8).squeeze())
+    # cv_bridge's own check of the encoding fails if cv2 is OpenCV 5, whose type codes differ.
+    message.encoding = encoding
+    output_encoding = "mono8" if encoding == "mono8" else "bgr8"
+    assert np.array_equal(
+        ImageDecoder().decode(message), bridge.imgmsg_to_cv2(message, output_encoding)
     )
-    wanted = "mono8" if encoding == "mono8" else "bgr8"
-    assert np.array_equal(ImageDecoder().decode(message), bridge.imgmsg_to_cv2(message, wanted))
 
 
 def test_float_images_come_through_cv_bridge():
@@ -39,10 +41,10 @@ def test_float_images_come_through_cv_bridge():
 def test_clouds_as_sensor_msgs_py_reads_them():
     library = pytest.importorskip("sensor_msgs_py.point_cloud2")
     records = np.rec.fromarrays([np.arange(50, dtype="u2"), *POINTS.T], names="ring,z,y,x")
-    message = native(cloud_message(messages.header(0, "lidar"), records))
-    theirs = library.read_points(message, ["x", "y", "z"])
+    message = to_rclpy(cloud_message(messages.header(0, "lidar"), records))
+    expected = library.read_points(message, ["x", "y", "z"])
     assert np.array_equal(
-        points_and_times(cloud_records(message))[0].T, [theirs[name] for name in "xyz"]
+        points_and_times(cloud_records(message))[0].T, [expected[name] for name in "xyz"]
     )
 
 
@@ -54,23 +56,24 @@ def test_debug_clouds_read_back():
 
 def test_angles_as_tf_transformations_takes_them():
     library = pytest.importorskip("tf_transformations")
-    theirs = library.euler_matrix(0.1, -0.7, 2.0)
-    assert np.allclose(parse_mount("0 0 0 0.1 -0.7 2.0"), theirs)
+    expected = library.euler_matrix(0.1, -0.7, 2.0)
+    assert np.allclose(parse_mount("0 0 0 0.1 -0.7 2.0"), expected)
     assert np.allclose(
-        quaternion_from_rotation(theirs[:3, :3]), library.quaternion_from_euler(0.1, -0.7, 2.0)
+        quaternion_from_rotation(expected[:3, :3]), library.quaternion_from_euler(0.1, -0.7, 2.0)
     )
 
 
 def test_mounts_as_tf2_resolves_them():
     buffer, tree = pytest.importorskip("tf2_ros").Buffer(), TransformTree()
     edges = ("base_link", "mast"), ("mast", "camera"), ("base_link", "lidar")
-    message = native(messages.tf_message(0, {edge: exp(RANDOM.normal(size=6)) for edge in edges}))
+    message = to_rclpy(messages.tf_message(0, {edge: exp(RANDOM.normal(size=6)) for edge in edges}))
     tree.add(links_of(message))
     for link in message.transforms:
         buffer.set_transform_static(link, "test")
-    theirs = buffer.lookup_transform(
+    expected = buffer.lookup_transform(
         "lidar", "camera", pytest.importorskip("rclpy.time").Time()
     ).transform
     assert np.allclose(
-        tree.lookup("lidar", "camera"), messages.to_transform(theirs.translation, theirs.rotation)
+        tree.lookup("lidar", "camera"),
+        messages.to_transform(expected.translation, expected.rotation),
     )

@@ -3,21 +3,21 @@
 import numpy as np
 import pytest
 from helpers import assert_close, poses_in, true_tour
-from ros_harness import pose_of
+from ros_harness import pose_of, remap
 
 ODOM, STATUS = "nav_msgs/msg/Odometry", "gtm_ros/msg/Status"
-AIDS = "--wheel-odom-topic=/wheel_odom", "--imu-topic=/imu"
+WHEELS_OPTION = "--wheel-odom-topic=/wheel_odom"
+IMU_OPTION = "--imu-topic=/imu"
 
 
 def start(ros, *roles, **parameters):
-    remaps = [word for role in roles for word in ("-r", f"{role}:={role}")]
-    node = ros.start("planar_odom", "--ros-args", *remaps, "--", **parameters)
+    node = ros.start("planar_odom", *remap(*(f"{role}:={role}" for role in roles)), **parameters)
     return node, ros.listen("odom", ODOM), ros.listen("planar_odom/status", STATUS)
 
 
 def test_depth_wheels_and_gyro(ros, indoor):
     node, odom, statuses = start(ros, "depth", "imu", camera_height=2.0)
-    ros.play(indoor, "planar_odom", "--mode=depth", *AIDS)
+    ros.play(indoor, "planar_odom", "--mode=depth", WHEELS_OPTION, IMU_OPTION)
     assert (len(odom), statuses[-1].dropped_frames) == (len(true_tour(indoor)), 0)
     assert_close(pose_of(odom[-1]), true_tour(indoor)[-1], 0.03, 0.5)
     assert not any(each.degraded for each in statuses)
@@ -26,9 +26,9 @@ def test_depth_wheels_and_gyro(ros, indoor):
 
 
 @pytest.mark.slow
-def test_sensors_that_were_not_asked_for_are_only_offered(ros, gtm, indoor, tmp_path):
+def test_sensors_that_were_not_requested_are_only_suggested(ros, gtm, indoor, tmp_path):
     gtm("odom", indoor, "--out", tmp_path / "run", "--pose-frame", "base")
     node, odom, _ = start(ros)
-    ros.play(indoor, "planar_odom", "--mode=depth", AIDS[1])
+    ros.play(indoor, "planar_odom", "--mode=depth", IMU_OPTION)
     assert np.allclose(pose_of(odom[-1]), poses_in(tmp_path / "run")[-1], atol=1e-6)
     assert node.output.count("also allows depth:=/depth, imu:=/imu") == 1

@@ -40,9 +40,9 @@ def test_memory_stays_flat(ros, drive, turn, kind, count):
     memory = []
     for batch in range(4):
         ros.feed(topic, frames(count // 4), statuses)
-        memory.append(node.megabytes)
+        memory.append(node.memory_mb())
         if batch == 1:
-            ros.hang_up(topic)
+            ros.close_publisher(topic)
     assert np.mean([each.state == State.TRACKING for each in statuses]) > 0.95
 
     period = np.median([each.frame_ms for each in statuses]) / 3000
@@ -52,8 +52,8 @@ def test_memory_stays_flat(ros, drive, turn, kind, count):
     ros.wait(lambda: statuses[-1].header.stamp == frame.header.stamp)
     ros.feed(topic, frames(10), statuses)
     print(
-        f"{kind}: {np.round([*memory, node.megabytes])} MB, {statuses[-1].dropped_frames} dropped"
+        f"{kind}: {np.round([*memory, node.memory_mb()])} MB, {statuses[-1].dropped_frames} dropped"
     )
     assert statuses[-1].dropped_frames > 0
     assert statuses[-1].state == State.TRACKING
-    assert max(*memory, node.megabytes) < min(memory[1] + (40 if count > 1000 else 150), 1000)
+    assert max(*memory, node.memory_mb()) < min(memory[1] + (40 if count > 1000 else 150), 1000)

@@ -1,50 +1,69 @@
-"""How a node finds its inputs, and what it says when it cannot."""
+"""How a node finds its inputs, and what it logs when it cannot."""
 
 import pytest
 from rig import STATUS, Rig
-from ros_harness import BEST_EFFORT, recorded, ros_type
+from ros_harness import BEST_EFFORT, recorded, remap, ros_type
 
 from gtm_core.io import messages
 from gtm_core.pipelines.pipeline import State
 
-
-def test_camera_info_is_found_beside_the_image(ros, drive):
-    ros.start("planar_odom", "--ros-args", "-r", "image:=/front/image_raw", "--")
-    statuses = ros.listen("planar_odom/status", STATUS)
-    ros.send("/front/camera_info", recorded(drive, "/camera_info")[0])
-    ros.feed("/front/image_raw", recorded(drive, "/image")[:2], statuses)
-    assert statuses[-1].state == State.TRACKING
+try:
+    from rclpy import event_handler
+except ImportError:  # Humble
+    from rclpy import qos_event as event_handler
 
 
-def test_a_topic_of_the_wrong_type_is_named_as_such(ros):
-    node = ros.start("planar_odom")
-    ros.create_publisher(ros_type("std_msgs/msg/String"), "/image", 1)
-    ros.wait(lambda: "/image has the wrong type std_msgs/msg/String, not Image" in node.output)
+@pytest.fixture(scope="class")
+def shared_node(shared_ros):
+    return shared_ros.start("planar_odom", *remap("image:=/front/image_raw"))
 
 
-def test_a_best_effort_driver_is_not_warned(ros, drive):
-    complaints = []
-    events = pytest.importorskip("rclpy.event_handler").PublisherEventCallbacks(
-        incompatible_qos=complaints.append
-    )
+class TestWithARemappedImage:
+    def test_camera_info_is_found_beside_the_image(self, shared_ros, shared_node, drive):
+        ros, statuses = shared_ros, shared_ros.listen("planar_odom/status", STATUS)
+        ros.send("/front/camera_info", recorded(drive, "/camera_info")[0])
+        ros.feed("/front/image_raw", recorded(drive, "/image")[:2], statuses)
+        ros.close_publisher("/front/image_raw")
+        assert statuses[-1].state == State.TRACKING
+
+    def test_a_topic_of_the_wrong_type_is_reported(self, shared_ros, shared_node):
+        ros, topic = shared_ros, "/front/image_raw"
+        publisher = ros.create_publisher(ros_type("std_msgs/msg/String"), topic, 1)
+        warning = f"{topic} has the wrong type std_msgs/msg/String, not Image"
+        ros.wait(lambda: warning in shared_node.output)
+        ros.destroy_publisher(publisher)
+
+
+def test_a_best_effort_driver_gets_no_warning_and_a_reliable_one_can_follow(ros, drive):
+    warnings = []
+    events = event_handler.PublisherEventCallbacks(incompatible_qos=warnings.append)
     driver = ros.create_publisher(
         ros_type(messages.IMAGE), "image", BEST_EFFORT, event_callbacks=events
     )
-    ros.start("planar_odom")
+    rig = Rig(ros, drive)
     ros.wait(driver.get_subscription_count)
-    ros.idle(0.5)
-    assert not complaints
+    for image in rig.images[:12]:
+        driver.publish(image)
+        ros.idle(0.1)
+    ros.wait(lambda: rig.odom)
+    assert not warnings
+
+    ros.destroy_publisher(driver)
+    for image in rig.images[12:16]:
+        ros.send("image", image)  # which waits until the subscription is reliable
+        ros.wait(lambda i=image: rig.statuses[-1].header.stamp == i.header.stamp)
+    ros.wait(lambda: rig.odom[-1].header.stamp == rig.images[15].header.stamp)
 
 
 def test_tracking_goes_on_when_the_right_camera_dies(ros, drive):
     rig = Rig(ros, drive)
     ros.send("right/camera_info", recorded(drive, "/right/camera_info")[0])
-    rights = recorded(drive, "/right/image")
+    right_images = recorded(drive, "/right/image")
     for index, image in enumerate(rig.images):
         if index < 4 or index > 19:
-            ros.send("right/image", rights[index])
+            ros.send("right/image", right_images[index])
         ros.send("image", image)
-        if index not in range(4, 9):  # those wait for a partner, until the right camera is given up
+        if index not in range(4, 9):  # these wait for a right image, until it times out
             ros.wait(lambda i=image: rig.odom and rig.odom[-1].header.stamp == i.header.stamp)
     assert {each.state for each in rig.statuses[1:]} == {State.TRACKING}
     assert len(rig.odom) > 18
