@@ -10,50 +10,64 @@ from ros_harness import LATCHED, recorded
 from gtm_core.pipelines.pipeline import State
 from gtm_ros.conversions import to_time
 
+NODES = "planar_odom", "scan_registration", "panorama"
 SHORT = [slow("planar_odom", 120), ("scan_registration", 120), slow("panorama", 120)]
-LONG = [
-    pytest.param(kind, 10_000, marks=pytest.mark.soak)
-    for kind in ("planar_odom", "scan_registration", "panorama")
-]
+LONG = [pytest.param(node, 10_000, marks=pytest.mark.soak) for node in NODES]
+
+# A node must share a 2 GB computer with Nav2 for an eight-hour shift, or 288,000 frames at 10 Hz.
+# So it may take a quarter of that memory, and grow by less than 300 MB more.
+MAX_PEAK_MB = 500
+MAX_GROWTH_MB_PER_FRAME = 0.001
+# A short run cannot resolve that. It still fails if the node keeps a fifth of each frame, as the
+# smallest has 0.2 MB.
+RESOLUTION_MB = 3
+# glibc otherwise raises this threshold as it goes, and keeps freed images in its heap, which would
+# look like a leak of up to 20 MB.
+RETURN_FREED_BUFFERS = {"MALLOC_MMAP_THRESHOLD_": "131072"}
 
 
-@pytest.mark.parametrize(("kind", "count"), SHORT + LONG)
-def test_memory_stays_flat(ros, drive, turn, kind, count):
-    scans = kind == "scan_registration"
-    node = ros.start(kind)
-    topic = "points" if scans else "image"
-    statuses = ros.listen(f"{kind}/status", "gtm_ros/msg/Status")
-    recording = recorded(turn if kind == "panorama" else drive, f"/{topic}")
-    if kind == "planar_odom":
+@pytest.mark.parametrize(("name", "count"), SHORT + LONG)
+def test_memory_stays_flat(ros, drive, turn, name, count):
+    node = ros.start(name, environment=RETURN_FREED_BUFFERS)
+    topic = "points" if name == "scan_registration" else "image"
+    statuses = ros.listen(f"{name}/status", "gtm_ros/msg/Status")
+    recording = recorded(turn if name == "panorama" else drive, f"/{topic}")
+    if name == "planar_odom":
         ros.send("/tf_static", recorded(drive, "/tf_static")[0], LATCHED)
         ros.send("camera_info", recorded(drive, "/camera_info")[0])
-    there_and_back = itertools.cycle(
-        recording if kind == "panorama" else recording + recording[-2:0:-1]
-    )
+    lap = recording if name == "panorama" else recording + recording[-2:0:-1]  # there and back
+    laps = itertools.cycle(lap)
 
     def frames(number):
         """Each batch begins at the same time, as a looping bag does."""
-        for index, frame in zip(range(number), there_and_back, strict=False):
+        for index, frame in zip(range(number), laps, strict=False):
             frame.header.stamp = to_time((100 + index) * 10**8)
             yield frame
 
-    memory = []
-    for batch in range(4):
-        ros.feed(topic, frames(count // 4), statuses)
-        memory.append(node.memory_mb())
-        if batch == 1:
-            ros.close_publisher(topic)
+    def heap_at_rest():
+        """The minimum over a second leaves out the buffers of work that is still under way."""
+        return min(ros.idle(0.1) or node.memory_mb("RssAnon") for _ in range(10))
+
+    # Whole laps, so that the local map is of the same place at both measurements. The second batch
+    # is the longer, to show also what piles up only until tracking restarts.
+    batch = round(count / 3 / len(lap)) * len(lap)
+    ros.feed(topic, frames(batch), statuses)
+    baseline = heap_at_rest()
+    ros.close_publisher(topic)
+    ros.feed(topic, frames(2 * batch), statuses)
+    after_laps = heap_at_rest()
     assert np.mean([each.state == State.TRACKING for each in statuses]) > 0.95
 
-    period = np.median([each.frame_ms for each in statuses]) / 3000
+    period = np.median([each.frame_ms for each in statuses]) / 3000  # three times too fast
     for frame in frames(max(count // 10, 40)):
         ros.send(topic, frame)
         ros.idle(period)
     ros.wait(lambda: statuses[-1].header.stamp == frame.header.stamp)
     ros.feed(topic, frames(10), statuses)
-    print(
-        f"{kind}: {np.round([*memory, node.memory_mb()])} MB, {statuses[-1].dropped_frames} dropped"
-    )
-    assert statuses[-1].dropped_frames > 0
+    growth, peak = max(after_laps, heap_at_rest()) - baseline, node.memory_mb("VmHWM")
+    dropped = statuses[-1].dropped_frames
+    print(f"{name}: peak {peak:.0f} MB, growth {growth:.1f} MB, {dropped} dropped")
+    assert dropped > 0
     assert statuses[-1].state == State.TRACKING
-    assert max(*memory, node.memory_mb()) < min(memory[1] + (40 if count > 1000 else 150), 1000)
+    assert peak < MAX_PEAK_MB
+    assert growth < max(MAX_GROWTH_MB_PER_FRAME * 2 * batch, RESOLUTION_MB)
