@@ -1,14 +1,12 @@
-"""The error over every second, against the variances of that second's steps added up."""
+"""Compares errors with the standard deviations that were stated for them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from benchmarks.report import Run
-from benchmarks.tracking import Outcome, Recording, kitti_drives
+from benchmarks.tracking import Outcome
 from gtm_core.geometry import Array, inverse, rotation_angle
-from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.pipelines.frames import SECOND
 
 CONSISTENCY_COLUMNS = (
@@ -17,19 +15,6 @@ CONSISTENCY_COLUMNS = (
     "Translation's sigma / RMS error",
     "Rotation's sigma / RMS error",
 )
-
-
-def measure(run: Run) -> None:
-    rows = []
-    for name, recording, truth in _drives(run):
-        frames = list(recording.frames())
-        stamps = np.array([frame.stamp for frame in frames])
-        errors, deviations = by_second(recording.track(frames=frames), stamps, truth)
-        within = 100 * np.mean(errors < 2 * deviations, axis=0)
-        ratios = np.median(deviations, axis=0) / np.sqrt(np.mean(errors**2, axis=0))
-        rows.append([name, *within, *ratios])
-    header = ["Shift within 2 deviations, %", "Turn", "Shift's deviation / RMS error", "Turn's"]
-    run.table("The error over a second", ["Drive", *header], rows)
 
 
 def consistency(errors: Array, stds: Array) -> list[float]:
@@ -53,30 +38,17 @@ def summed_stds(outcome: Outcome) -> Callable[[Any, Any], Array]:
     return lambda start, end: np.sqrt(sums[end] - sums[start])
 
 
+def one_second_spans(stamps: Array) -> tuple[Array, Array]:
+    """The indices of their first and last frames."""
+    ends = np.searchsorted(stamps, stamps + 0.999 * SECOND)
+    return np.flatnonzero(ends < len(stamps)), ends[ends < len(stamps)]
+
+
 def by_second(outcome: Outcome, stamps: Array, truth: Array) -> tuple[Array, Array]:
     """The errors and standard deviations of the second that starts at each frame."""
-    ends = np.searchsorted(stamps, stamps + 0.999 * SECOND)
-    starts, poses = np.flatnonzero(ends < len(stamps)), outcome.poses
+    (starts, ends), poses = one_second_spans(stamps), outcome.poses
     errors = [
         pose_error(inverse(poses[start]) @ poses[end], inverse(truth[start]) @ truth[end])
-        for start, end in zip(starts, ends, strict=False)
+        for start, end in zip(starts, ends, strict=True)
     ]
-    return np.array(errors), summed_stds(outcome)(starts, ends[starts])
-
-
-def _drives(run: Run) -> Iterator[tuple[str, Recording, Array]]:
-    yield from ((f"KITTI {name}", *rest) for name, *rest in kitti_drives(run.kitti))
-    if not (robots := run.data / "robots").is_dir():
-        return
-    turtlebot = Recording(robots / "turtlebot/bag")
-    wheels = read_trajectory(robots / "turtlebot/wheels.txt").poses
-    yield "TurtleBot", turtlebot, wheels @ next(turtlebot.frames()).T_base_sensor
-    reference = read_trajectory(robots / "realsense/reference.txt").poses
-    for mode in "mono", "depth":
-        yield (
-            f"RealSense, {mode}",
-            Recording(robots / "realsense/bag", {}, {"mode": mode}),
-            reference,
-        )
-    rover = Recording(robots / "rover/images", parameters={"camera_height": 0.215})
-    yield "Rover", rover, read_trajectory(robots / "rover/poses.txt").poses
+    return np.array(errors), summed_stds(outcome)(starts, ends)

@@ -9,11 +9,6 @@ from gtm_core.scene.indoor import write_indoor
 from gtm_core.scene.sequence import write_drive, write_turn
 
 
-def pytest_collection_modifyitems(items):
-    """The longest first, or it would end the run on one core."""
-    items.sort(key=lambda item: item.path.name != "test_install.py")
-
-
 @pytest.fixture(scope="session")
 def data():
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"

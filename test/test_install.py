@@ -31,7 +31,8 @@ def interpreter(version):
     pytest.skip(f"no Python {version}")
 
 
-@pytest.mark.parametrize("version", [pytest.param("3.10", marks=pytest.mark.soak), "3.12"])
+@pytest.mark.parametrize("version", ["3.10", "3.12"])
+@pytest.mark.release
 def test_the_command_runs_from_a_workspace_with_nothing_activated(drive, tmp_path, version):
     python, program = interpreter(version), tmp_path / "install/gtm_ros/bin/gtm"
     # Like the system's, the user's packages come after those of a virtual environment.
