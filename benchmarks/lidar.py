@@ -12,7 +12,7 @@ from benchmarks.visual import sequences
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.files import files_in
 from gtm_core.io.formats.clouds import read_points
-from gtm_core.io.formats.tables import read_labelled
+from gtm_core.io.formats.tables import read_labelled_rows
 from gtm_core.io.results.metrics import drift, path_lengths
 from gtm_core.pipelines.frames import SECOND, Scan
 from gtm_core.pipelines.scan.odometry import ScanOdometry
@@ -106,7 +106,7 @@ def measure(run: Run) -> None:
     for folder, truth in sequences(run):
         if files := files_in(folder / "velodyne", {".bin"}):
             mount = np.vstack(
-                [read_labelled(folder / "calib.txt")["Tr"].reshape(3, 4), [0, 0, 0, 1]]
+                [read_labelled_rows(folder / "calib.txt")["Tr"].reshape(3, 4), [0, 0, 0, 1]]
             )
             rows += _compare(
                 f"KITTI {folder.name}",

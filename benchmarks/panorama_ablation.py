@@ -24,10 +24,10 @@ from gtm_core.geometry import Array, quaternion_from_rotation
 from gtm_core.io.files import IMAGE_SUFFIXES, files_in
 from gtm_core.io.formats.images import read_image
 from gtm_core.pipelines.frames import R_BASE_OPTICAL, SECOND, ColourFrame
-from gtm_core.pipelines.panorama.adjustment import Layout
-from gtm_core.pipelines.panorama.album import arrange
+from gtm_core.pipelines.panorama.layout import Layout
 from gtm_core.pipelines.panorama.pairwise import PairwiseMatch, match_pair
 from gtm_core.pipelines.panorama.photo import Photo
+from gtm_core.pipelines.panorama.stitcher import estimate_layout
 from gtm_core.pipelines.panorama.tracker import PanoramaTracker
 from gtm_core.pipelines.pipeline import State
 from gtm_core.runtime.log import logger
@@ -41,7 +41,7 @@ from gtm_core.settings.groups import StitchParameters
 _SEARCH = "gtm_core.estimators.rotation_problem.search"
 _CALLERS_OF_MATCH_PAIR = (
     "gtm_core.pipelines.panorama.tracker",
-    "gtm_core.pipelines.panorama.placing",
+    "gtm_core.pipelines.panorama.registration",
 )
 _SEEDS = 5
 _THRESHOLDS_PX = 2, 4, 6
@@ -149,7 +149,9 @@ def _stitch(folder: Path) -> Layout:
 
     files = files_in(folder, IMAGE_SUFFIXES)
     try:
-        return arrange({file.name: functools.partial(load, file) for file in files}, _PARAMETERS)[0]
+        return estimate_layout(
+            {file.name: functools.partial(load, file) for file in files}, _PARAMETERS
+        )[0]
     except NoResultError:
         return Layout({}, math.nan)
 
@@ -167,7 +169,7 @@ def _track(images: dict[int, Array], prediction: _Prediction) -> list[float]:
             tracked += tracker.process(frame).report.state == State.TRACKING
     assert tracker.mosaic
     truth = {str(yaw): R_BASE_OPTICAL.T @ turning_pose(yaw)[:3, :3] for yaw in images}
-    errors = _errors(tracker.mosaic.completed().layout, truth, TURNING_CAMERA.fx)
+    errors = _errors(tracker.mosaic.promote_candidates().layout, truth, TURNING_CAMERA.fx)
     return [100 * tracked / (len(images) - 1), *errors]
 
 
@@ -176,4 +178,4 @@ def _errors(layout: Layout, truth: dict[str, Array], focal_px: float) -> list[fl
     if len(photos := list(layout.rotations)) < 2:
         return [math.nan, math.nan]
     largest, _ = ring_errors(list(layout.rotations.values()), [truth[each.name] for each in photos])
-    return [largest, 100 * abs(layout.focal * photos[0].radius / focal_px - 1)]
+    return [largest, 100 * abs(layout.focal * photos[0].half_diagonal / focal_px - 1)]

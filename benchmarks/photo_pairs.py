@@ -12,7 +12,7 @@ from benchmarks.report import Run, timed
 from gtm_core import estimate_rotation_and_focal
 from gtm_core.geometry import Array, rotation_angle
 from gtm_core.io.files import IMAGE_SUFFIXES, files_in
-from gtm_core.scene.simulations import turning_matches
+from gtm_core.scene.simulations import rotation_matches
 
 _MAGSAC_ITERATIONS = 50_000  # which a homography needs at 90 % outliers
 _MAX_ERROR_PX = 3
@@ -60,7 +60,7 @@ def _measure_simulation(run: Run) -> None:
     for outlier_ratio in 0.5, 0.7, 0.9:
         results = []
         for seed in range(count):
-            source, target, rotation, focal = turning_matches(
+            source, target, rotation, focal = rotation_matches(
                 np.random.default_rng(seed), 200, outlier_ratio
             )
             estimate, ms = timed(estimate_rotation_and_focal, source, target, threshold=2)

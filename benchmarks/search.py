@@ -60,7 +60,7 @@ def _sizes(run: Run) -> None:
         generate, estimate, threshold = {
             "planar": (simulations.planar_matches, gtm_core.estimate_planar_motion, 0.01),
             "translation": (simulations.rigid_matches, gtm_core.estimate_rigid_transform, 0.1),
-            "rotation": (simulations.turning_matches, gtm_core.estimate_rotation_and_focal, 2),
+            "rotation": (simulations.rotation_matches, gtm_core.estimate_rotation_and_focal, 2),
         }[name]
         return timed(estimate, *generate(random, count, 0.8)[:2], threshold=threshold)[1]
 

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gtm_core.api.locating import locate
+    from gtm_core.api.localization import locate
     from gtm_core.api.odometry import OdometryResult, ScanOdometry, VisualOdometry
     from gtm_core.api.registration import register_clouds
     from gtm_core.api.stitching import Panorama, stitch
@@ -56,7 +56,7 @@ _MODULES = (
     "interval",
     "search.engine",
     *(f"estimators.{name}" for name in _ESTIMATORS),
-    *(f"api.{name}" for name in ("registration", "odometry", "stitching", "locating")),
+    *(f"api.{name}" for name in ("registration", "odometry", "stitching", "localization")),
 )
 
 

@@ -17,7 +17,7 @@ from tf2_msgs.msg import TFMessage
 from gtm_core.errors import InputError
 from gtm_core.io.messages import stamp_of
 from gtm_core.io.sensors.inputs import TF_ROLES, Capture, SensorInput
-from gtm_core.io.sensors.links import Link, links_of
+from gtm_core.io.sensors.tf_messages import StampedTransform, decode_transforms
 from gtm_core.runtime.log import log_once
 from gtm_core.settings.groups import InputParameters
 from gtm_ros.middleware import latched
@@ -44,7 +44,7 @@ class Inputs:
         sensor: SensorInput[Any],
         parameters: InputParameters,
         on_capture: Callable[[Capture], None],
-        on_transforms: Callable[[list[Link], bool], None],
+        on_transforms: Callable[[list[StampedTransform], bool], None],
         on_bad_message: Callable[[str, InputError], None],
     ) -> None:
         self._node, self._sensor, self._parameters = node, sensor, parameters
@@ -80,7 +80,7 @@ class Inputs:
         The timeout is checked first, against the wheel odometry of the previous call, so that a
         frame which is already queued has had its turn.
         """
-        for capture in self._sensor.stand_in():
+        for capture in self._sensor.timeout_captures():
             self._on_capture(capture)
         self._polled.poll(self._node)
 
@@ -109,9 +109,9 @@ class Inputs:
             self._polled.poll(self._node)
         try:
             if role in TF_ROLES:
-                links, static = links_of(message), role == "/tf_static"
-                self._sensor.accept_links(links, static)
-                self._on_transforms(links, static)
+                transforms, static = decode_transforms(message), role == "/tf_static"
+                self._sensor.accept_transforms(transforms, static)
+                self._on_transforms(transforms, static)
             else:
                 self._fill_missing_stamp(role, message)
                 for capture in self._sensor.accept(role, message):

@@ -10,7 +10,7 @@ from nav_msgs.msg import OccupancyGrid
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import planar_pose
-from gtm_core.io.formats.maps import from_occupancies, read_map
+from gtm_core.io.formats.maps import map_from_occupancies, read_map
 from gtm_core.io.messages import to_transform
 from gtm_core.io.sensors.inputs import Capture, ScanInput
 from gtm_core.pipelines.localization.locator import Locator, QueryResult
@@ -69,7 +69,7 @@ class LocateNode(PipelineNode):
                 raise InputError("its size does not match its data")
             occupancy = np.frombuffer(grid.data, np.int8).reshape(info.height, info.width)
             origin = to_transform(info.origin.position, info.origin.orientation)
-            self._map = from_occupancies(occupancy, info.resolution, origin)
+            self._map = map_from_occupancies(occupancy, info.resolution, origin)
         except InputError as error:
             warn_throttled("ignored a map: %s", error)
             return

@@ -84,7 +84,7 @@ class OdometryNode(PipelineNode):
     def _send_tf(self, capture: Capture, child: str, pose: Array, has_mount: bool) -> None:
         """Sends odom -> the tree's root, or with `wheel_frame` a correction, as AMCL does."""
         tree, wheel_frame = self.sensor.tree, self.frame_ids.wheel_frame
-        delay_s = 0.0 if self.sensor.given_mount is None else _TF_DELAY_WITH_MOUNT_PARAMETER_S
+        delay_s = 0.0 if self.sensor.configured_mount is None else _TF_DELAY_WITH_MOUNT_PARAMETER_S
         if not has_mount:
             delay_s = _TF_DELAY_WITHOUT_MOUNT_S
         if wheel_frame:
@@ -140,7 +140,7 @@ class OdometryNode(PipelineNode):
                 raise InputError("the covariance must be finite and not negative")
             tree, base = self.sensor.tree, self.frame_ids.base_frame
             pose = to_transform(requested.position, requested.orientation)
-            self._set_pose(pose @ tree.lookup(base, tree.footing(base)), covariance)
+            self._set_pose(pose @ tree.lookup(base, tree.footprint_frame(base)), covariance)
             response.success = True
         except InputError as error:
             response.message = str(error)

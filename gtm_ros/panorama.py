@@ -9,11 +9,11 @@ from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 
 from gtm_core.errors import InputError
-from gtm_core.io.results.panorama_folder import PANORAMA, save_panorama
+from gtm_core.io.results.panorama_folder import PANORAMA_FILE, save_panorama
 from gtm_core.io.sensors.colour_input import ColourInput
 from gtm_core.io.sensors.inputs import Capture
-from gtm_core.pipelines.panorama.adjustment import Layout, levelled
-from gtm_core.pipelines.panorama.compositing import composite, inverse_distortion
+from gtm_core.pipelines.panorama.compositing import composite, distortion_coefficients
+from gtm_core.pipelines.panorama.layout import Layout, wave_correct
 from gtm_core.pipelines.panorama.tracker import PanoramaTracker
 from gtm_core.pipelines.pipeline import Estimate, State
 from gtm_core.runtime.log import warn_throttled
@@ -42,7 +42,7 @@ class PanoramaNode(PipelineNode):
         self._previewed_layout: Layout | None = None
         self._preview_worker = Worker(self._publish_preview)
         self._save_lock = threading.Lock()
-        self.create_trigger_service("~/reset", self.pipeline.clear_soon)
+        self.create_trigger_service("~/reset", self.pipeline.request_reset)
         self.create_background_service(SavePanorama, "~/save", self._save)
 
     def stop(self) -> bool:
@@ -71,7 +71,10 @@ class PanoramaNode(PipelineNode):
         pixels = 1e6 * self.settings["preview_megapixels"]
         try:
             image = composite(
-                levelled(layout), self._stitch_parameters.projection, pixels, deep=False
+                wave_correct(layout),
+                self._stitch_parameters.projection,
+                pixels,
+                allow_16_bits=False,
             )
         except InputError as error:
             warn_throttled("no new panorama: %s", error)
@@ -84,28 +87,32 @@ class PanoramaNode(PipelineNode):
             folders = (Path(f"panorama_{number}") for number in itertools.count(1))
             folder = next(each for each in folders if not each.exists())
         try:
-            if mosaic is None or not (mosaic.links or mosaic.spares) or self.pipeline.clearing:
+            if (
+                mosaic is None
+                or not (mosaic.matches or mosaic.candidates)
+                or self.pipeline.reset_requested
+            ):
                 raise InputError("fewer than two keyframes so far; turn the camera")
             with self._save_lock:
-                layout = mosaic.completed().layout
+                layout = mosaic.promote_candidates().layout
                 width, height = save_panorama(folder, layout, {}, self._stitch_parameters)
         except InputError as error:
             response.message = str(error)
         else:
-            response.success, response.path = True, str((folder / PANORAMA).resolve())
+            response.success, response.path = True, str((folder / PANORAMA_FILE).resolve())
             response.message = f"{len(layout.rotations)} views, {width} x {height} pixels"
 
 
 def _camera_info(header: Header, layout: Layout) -> CameraInfo:
     photo = next(reversed(layout.rotations))
-    matrix = photo.matrix(layout.focal, photo.size[::-1])
+    camera_matrix = photo.camera_matrix(layout.focal, photo.size[::-1])
     return CameraInfo(
         header=header,
         width=photo.size[0],
         height=photo.size[1],
         distortion_model="plumb_bob",
-        d=inverse_distortion(layout).tolist(),
-        k=matrix.ravel(),
+        d=distortion_coefficients(layout).tolist(),
+        k=camera_matrix.ravel(),
         r=np.eye(3).ravel(),
-        p=(matrix @ np.eye(3, 4)).ravel(),
+        p=(camera_matrix @ np.eye(3, 4)).ravel(),
     )

@@ -20,7 +20,7 @@ from rosgraph_msgs.msg import Clock
 from gtm_core.errors import InputError
 from gtm_core.io import messages
 from gtm_core.io.recordings.opening import open_source
-from gtm_core.io.recordings.republishing import known_topics, loaded, mounts_only
+from gtm_core.io.recordings.republishing import known_topics, load_records, without_robot_poses
 from gtm_core.io.recordings.source import Record, Source
 from gtm_core.io.recordings.topics import Roles, node_roles
 from gtm_core.pipelines.frames import SECOND
@@ -74,7 +74,7 @@ class Player(Node):
             qos = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         message_type = getattr(importlib.import_module(f"{package}.msg"), name)
         # A folder's topics have no names of their own, so they follow the namespace.
-        relative = not self._source.names_topics and package != "tf2_msgs"
+        relative = not self._source.has_own_topic_names and package != "tf2_msgs"
         return self.create_publisher(message_type, role.lstrip("/") if relative else role, qos)
 
     def run(self) -> None:
@@ -82,7 +82,7 @@ class Player(Node):
             self._publish_static(message)
         self._wait_for_subscribers()
         if "/tf" in self._outputs:  # a bag may hold the first mounts after the first frame
-            for record, data in loaded(itertools.islice(self._source.records({"/tf"}), 1)):
+            for record, data in load_records(itertools.islice(self._source.records({"/tf"}), 1)):
                 self._publish(record, data)
             self._spin(_TF_LEAD_S)
         self._play_once()
@@ -150,7 +150,7 @@ class Player(Node):
                 after_start or record.type == messages.CAMERA_INFO or record.topic == "/tf_static"
             )
 
-        for record, data in loaded(filter(is_played, progress(records, total, "message"))):
+        for record, data in load_records(filter(is_played, progress(records, total, "message"))):
             if record.time - (first or 0) >= self._options.start * SECOND:
                 if record.topic == self._lockstep_topic:
                     self._wait_for_status()
@@ -172,7 +172,7 @@ class Player(Node):
             if record.topic == "/tf_static":
                 self._publish_static(messages.deserialise(data, record.type))
             elif record.topic == "/tf" and not self._options.keep_tf:
-                kept = mounts_only(
+                kept = without_robot_poses(
                     messages.deserialise(data, record.type), self._options.base_frame
                 )
                 if kept.transforms:

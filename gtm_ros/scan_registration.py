@@ -87,7 +87,7 @@ class ScanRegistrationNode(OdometryNode):
     def _gravity(self, request: Register.Request) -> Gravity | None:
         """The clouds' mounts, which give the vertical, if both frames are on the robot."""
         source, target = (
-            self.sensor.mount_of(frame_name(cloud.header.frame_id))
+            self.sensor.lookup_mount(frame_name(cloud.header.frame_id))
             for cloud in (request.source, request.target)
         )
         return None if source is None or target is None else (source, target)

@@ -8,8 +8,8 @@ from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
 from gtm_core.geometry import Array, inverse
-from gtm_core.io.sensors.links import Link
 from gtm_core.io.sensors.mounts import TransformTree
+from gtm_core.io.sensors.tf_messages import StampedTransform
 from gtm_core.runtime.log import warn_throttled
 from gtm_ros.conversions import to_tf
 
@@ -28,7 +28,7 @@ class TfBroadcaster:
     def __init__(self, node: Node, tree: TransformTree, inverted: bool) -> None:
         self._node, self._tree, self._inverted = node, tree, inverted
         self._lock, self._publisher = threading.Lock(), None
-        # Each begins as a Link does: stamp, parent, child.
+        # Each begins as a StampedTransform does: stamp, parent, child.
         self._pending: deque[tuple[int, str, str, Array]] = deque(maxlen=_QUEUE_DEPTH)
         self._sent: deque[tuple[int, str, str]] = deque(maxlen=_QUEUE_DEPTH)
         self._static_message_count, self._frame_count = 0, 0
@@ -44,7 +44,7 @@ class TfBroadcaster:
                 self._node.destroy_publisher(self._publisher)
                 self._publisher = None
 
-    def on_transforms(self, links: list[Link], static: bool) -> None:
+    def on_transforms(self, links: list[StampedTransform], static: bool) -> None:
         """Watches the static tree grow, and warns if another node broadcasts our transform."""
         self._static_message_count += static
         if static and len(self._tree) > self._frame_count:

@@ -36,8 +36,8 @@ from gtm_core.io.results.drawing import plot_registration, plot_trajectories
 from gtm_core.io.results.metrics import drift, path_lengths
 from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.images import ImageDecoder
-from gtm_core.io.sensors.links import links_of
 from gtm_core.io.sensors.mounts import TransformTree
+from gtm_core.io.sensors.tf_messages import decode_transforms
 from gtm_core.pipelines.frames import SECOND
 from gtm_core.pipelines.pipeline import State
 from gtm_core.pipelines.scan.registration import register
@@ -125,7 +125,7 @@ def ground_truth(path: Path) -> Array | None:
         return None
     source, tree = open_source(path), TransformTree()
     for message in source.first_messages("/tf_static"):
-        tree.add(links_of(message))
+        tree.add(decode_transforms(message))
     mount = tree.lookup("base_link", source.pose_frame or "camera_left")
     poses = open_trajectory(path if found.is_dir() else found).poses
     return None if mount is None else mount @ inverse(poses[0]) @ poses @ inverse(mount)

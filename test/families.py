@@ -118,17 +118,17 @@ def _rotate_pixels(random, source, rotation, focal):
 
 
 def rotation_outliers(random):
-    return _check_rotation(*simulations.turning_matches(random, 400, _outlier_share(random, 0.97)))
+    return _check_rotation(*simulations.rotation_matches(random, 400, _outlier_share(random, 0.97)))
 
 
 def rotation_standing_or_slight(random):
     rotation = rotation_from_vector(random.normal(0, 10 ** random.uniform(-5, -1), 3))
     focal = 10 ** random.uniform(2.8, 4)
-    return _check_rotation(*simulations.turning_matches(random, 200, 0.5, focal, rotation))
+    return _check_rotation(*simulations.rotation_matches(random, 200, 0.5, focal, rotation))
 
 
 def rotation_clustered(random):
-    source, target, rotation, focal = simulations.turning_matches(random, 100, 1.0)
+    source, target, rotation, focal = simulations.rotation_matches(random, 100, 1.0)
     source[:20] = source[0] + random.uniform(-1, 1, (20, 2)) * 10 ** random.uniform(1, 2.3)
     target[:20] = _rotate_pixels(random, source[:20], rotation, focal)
     return _check_rotation(source, target, rotation, focal)
@@ -144,7 +144,7 @@ def rotation_repeats(random):
 
 
 def rotation_strays(random):
-    source, target, rotation, focal = simulations.turning_matches(random, 200, 0.6)
+    source, target, rotation, focal = simulations.rotation_matches(random, 200, 0.6)
     target[:20] = random.normal(0, 10 ** random.uniform(3.5, 9), (20, 2))
     return _check_rotation(source, target, rotation, focal)
 

@@ -10,11 +10,11 @@ from gtm_core.geometry import planar_pose, planar_transform, transform
 from gtm_core.io import messages
 from gtm_core.io.formats.maps import write_map
 from gtm_core.pipelines.frames import SECOND
-from gtm_core.scene.room import TICKS, Room, tour
+from gtm_core.scene.room import TICKS_PER_S, Room, tour
 
 ANGLES, MOUNT = np.linspace(-np.pi, np.pi, 360, endpoint=False), transform(None, (0.1, 0, 0.2))
 POSES = tour(((0.3, 0, 0), (2.0, 0.8, 0), (1.0, 0, 1.5), (1.5, 0.7, -0.4), (0.2, 0, 0)))[0]
-PERIOD = TICKS // 5
+PERIOD = TICKS_PER_S // 5
 TRUTH = POSES[:-PERIOD:PERIOD]
 
 
@@ -24,10 +24,10 @@ def laser_entries(mount=MOUNT, angles=ANGLES, change=lambda ranges: ranges):
     entries = [("/tf_static", 0, messages.tf_message(0, {("base_link", "laser"): mount}))]
     for tick in range(0, len(POSES) - PERIOD, PERIOD):
         stamp, moving = (
-            tick * SECOND // TICKS,
+            tick * SECOND // TICKS_PER_S,
             POSES[tick + np.arange(len(angles)) * PERIOD // len(angles)],
         )
-        ranges = change(room.ranges(moving @ mount, angles, tick / TICKS))
+        ranges = change(room.ranges(moving @ mount, angles, tick / TICKS_PER_S))
         scan = messages.laser_message(messages.header(stamp, "laser"), ranges, angles, 0.2)
         entries.append(("/scan", stamp, scan))
     return entries
@@ -38,7 +38,7 @@ def write_laser(path, **options):
 
 
 def write_room_map(folder, T_map_room=None):
-    percent, corner = Room().floor_plan()
+    percent, corner = Room().occupancy_grid()
     origin = (np.eye(4) if T_map_room is None else T_map_room) @ planar_transform(*corner, 0)
     write_map(folder / "map.yaml", percent, 0.05, planar_pose(origin))
     return folder / "map.yaml"

@@ -132,7 +132,7 @@ def level(random, count):
 
 
 def rotation(random, count):
-    source, target, true_rotation, focal = simulations.turning_matches(
+    source, target, true_rotation, focal = simulations.rotation_matches(
         random, count, random.uniform(0, 0.5)
     )
     source, target = (np.dot(points, [1, 1j]) / 1310 for points in (source, target))

@@ -15,7 +15,7 @@ def in_base(pose):
     return T_BASE_CAMERA @ pose @ inverse(T_BASE_CAMERA)
 
 
-class Rig:
+class OdometryHarness:
     def __init__(self, ros, drive, tf=True, info=True, **parameters):
         self.ros, self.node = ros, ros.start("planar_odom", **parameters)
         self.images = recorded(drive, "/image")

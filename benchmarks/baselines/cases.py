@@ -59,7 +59,7 @@ def translation(random: np.random.Generator, outliers: float, threshold: float) 
 def rotation(random: np.random.Generator, outliers: float, threshold: float) -> Case:
     truth = np.zeros((3, 3))
     while truth[2, 2] < np.cos(np.radians(70)):  # the separable form reaches no farther
-        source, target, truth, _ = simulations.turning_matches(random, 200, outliers)
+        source, target, truth, _ = simulations.rotation_matches(random, 200, outliers)
     radius = np.hypot(*np.vstack([source, target]).T).max()
     terms = np.array([*source.T, *target.T]) / radius
 

@@ -10,7 +10,7 @@ from gtm_core.api.arguments import as_finite_array, as_image, as_pose, as_xyz, c
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array, rotation_from_vector, transform
 from gtm_core.io.formats.calibration import check_baseline
-from gtm_core.io.formats.points import LONGEST_SWEEP
+from gtm_core.io.formats.points import MAX_SWEEP_S
 from gtm_core.io.sensors.contrast import ContrastNormaliser
 from gtm_core.io.sensors.depth import depth_in_metres
 from gtm_core.io.sensors.images import as_grey
@@ -163,7 +163,7 @@ class ScanOdometry:
         """`times` are each point's seconds after `time`. The rest is as for `VisualOdometry`."""
         xyz = as_xyz("points", points)
         offsets = None if times is None else as_finite_array("times", times, len(xyz))
-        if offsets is not None and np.abs(offsets).max(initial=0) > LONGEST_SWEEP:
+        if offsets is not None and np.abs(offsets).max(initial=0) > MAX_SWEEP_S:
             raise InputError("times must be the seconds after time")
         valid = np.isfinite(xyz).all(axis=1) & xyz.any(axis=1)
         now = self._input.readings(time, wheels, gyro)

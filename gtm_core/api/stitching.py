@@ -12,9 +12,9 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array
 from gtm_core.io.results.panorama_folder import camera_records
 from gtm_core.pipelines.frames import ColourFrame
-from gtm_core.pipelines.panorama.adjustment import levelled
-from gtm_core.pipelines.panorama.album import arrange
 from gtm_core.pipelines.panorama.compositing import composite
+from gtm_core.pipelines.panorama.layout import wave_correct
+from gtm_core.pipelines.panorama.stitcher import estimate_layout
 from gtm_core.settings.groups import StitchParameters
 
 
@@ -36,8 +36,8 @@ def stitch(images: Iterable[ArrayLike], **parameters: Any) -> Panorama:
         str(index): functools.partial(ColourFrame, stamp=index, name=str(index), image=each)
         for index, each in enumerate(photos)
     }
-    layout, skipped = arrange(dict(loaders), options)
-    layout = levelled(layout)
+    layout, skipped = estimate_layout(dict(loaders), options)
+    layout = wave_correct(layout)
     cameras = [each | {"image": int(each["image"])} for each in camera_records(layout)]
     picture = composite(layout, options.projection, 1e6 * options.max_megapixels)
     return Panorama(picture, cameras, list(map(int, skipped)))

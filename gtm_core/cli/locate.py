@@ -40,7 +40,7 @@ def locate(arguments: argparse.Namespace) -> None:
         result, query_result = locator.run(scans, scan_map)
 
     x, y, yaw = planar_pose(result.T_map_base)
-    verdict = f"NOT reliable: {result.doubt}" if result.doubt else "reliable"
+    outcome = f"NOT reliable: {result.doubt}" if result.doubt else "reliable"
     if arguments.json:
         print(json.dumps(asdict(result) | {"reliable": result.reliable}, default=np.ndarray.tolist))
     elif query_result.match.has_pose:
@@ -48,10 +48,10 @@ def locate(arguments: argparse.Namespace) -> None:
             f"x {x:.3f} m, y {y:.3f} m, yaw {math.degrees(yaw):.1f} degrees at {result.stamp:.3f} s"
         )
         print(
-            f"{verdict}; {result.scans} scans, margin {result.margin:.2f}, {result.seconds:.2f} s"
+            f"{outcome}; {result.scans} scans, margin {result.margin:.2f}, {result.seconds:.2f} s"
         )
     if arguments.picture:
-        plot_location(arguments.picture, verdict, query_result)
+        plot_location(arguments.picture, outcome, query_result)
     if not result.reliable:
         raise NoResultError(f"not reliable: {result.doubt}")
 

@@ -16,14 +16,14 @@ from gtm_core.io.files import (
     reading,
 )
 from gtm_core.io.formats.images import read_image
-from gtm_core.io.sensors.lens import Lens
+from gtm_core.io.sensors.undistortion import Undistorter
 from gtm_core.pipelines.frames import ColourFrame
-from gtm_core.pipelines.panorama.album import Loader, arrange
+from gtm_core.pipelines.panorama.stitcher import Loader, estimate_layout
 from gtm_core.runtime.log import logger, progress
 from gtm_core.settings.groups import LensParameters, StitchParameters, topic_option
 
 if TYPE_CHECKING:
-    from gtm_core.pipelines.panorama.adjustment import Layout
+    from gtm_core.pipelines.panorama.layout import Layout
 
 
 def stitch(arguments: argparse.Namespace) -> None:
@@ -41,10 +41,10 @@ def stitch(arguments: argparse.Namespace) -> None:
     else:
         if arguments.max_keyframes:
             logger.warning("--max-keyframes is for streams; every one of these photos is used")
-        files, load = _photo_files(paths), functools.partial(_load, Lens(lens))
+        files, load = _photo_files(paths), functools.partial(_load, Undistorter(lens))
         protect_inputs([out, *outputs], [*paths, *files])
         loaders: dict[str, Loader] = {str(file): functools.partial(load, file) for file in files}
-        layout, skipped = arrange(loaders, parameters)
+        layout, skipped = estimate_layout(loaders, parameters)
     from gtm_core.io.results.panorama_folder import save_panorama
 
     if not layout.focal_observable:
@@ -74,7 +74,7 @@ def _photo_files(paths: list[Path]) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def _load(lens: Lens, file: Path) -> ColourFrame:
+def _load(lens: Undistorter, file: Path) -> ColourFrame:
     return lens.frame(0, str(file), read_image(file))
 
 
@@ -82,12 +82,12 @@ def _track_stream(
     path: Path, parameters: StitchParameters, lens: LensParameters, topics: dict[str, str]
 ) -> "Layout":
     from gtm_core.io.recordings.colour_frames import source_frames, video_frames
-    from gtm_core.pipelines.panorama.placing import warn_of_parallax
+    from gtm_core.pipelines.panorama.registration import warn_of_parallax
     from gtm_core.pipelines.panorama.tracker import PanoramaTracker
     from gtm_core.pipelines.pipeline import State
 
     frames, count = (
-        video_frames(path, Lens(lens))
+        video_frames(path, Undistorter(lens))
         if path.suffix.lower() in VIDEO_SUFFIXES
         else source_frames(path, lens, topics)
     )
@@ -102,9 +102,9 @@ def _track_stream(
         logger.warning(
             "skipped %d of %d frames: they overlap none of the panorama", lost, processed
         )
-    if not tracker.mosaic or not (mosaic := tracker.mosaic.completed()).links:
+    if not tracker.mosaic or not (mosaic := tracker.mosaic.promote_candidates()).matches:
         raise NoResultError(
             f"{path}: fewer than two distinct views overlap; turn the camera farther, and slowly"
         )
-    warn_of_parallax(mosaic.layout, mosaic.links)
+    warn_of_parallax(mosaic.layout, mosaic.matches)
     return mosaic.layout

@@ -36,6 +36,6 @@ class Candidate:
         return self.distances < 1
 
     @property
-    def gain(self) -> float:
+    def score(self) -> float:
         """The MSAC score: how far the truncated 6-DoF loss is below its maximum, in thresholds."""
         return float(np.maximum(1 - self.distances, 0).sum())

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from gtm_core.estimators.gauss_newton import descent, normal_equations, turn
+from gtm_core.estimators.gauss_newton import gauss_newton_step, normal_equations, rotate_in_place
 from gtm_core.geometry import Array
 from gtm_core.runtime.jit import fast_jit, jit
 
@@ -86,13 +86,13 @@ def refine(points: Array, rotation: Array, basis: Array) -> tuple[Array, Array, 
         cap = _update_weights(rows, width, cap, weights)[0]
     for _ in range(_MAX_ITERATIONS):
         cap, rms = _update_weights(rows, width, cap, weights)
-        step = descent(normal_equations(rows, weights))
+        step = gauss_newton_step(normal_equations(rows, weights))
         length = math.sqrt(step[3] ** 2 + step[4] ** 2)
         shrink = min(1.0, _MAX_STEP_RAD / (length + 1e-30))
         a, b = step[3] * shrink, step[4] * shrink
-        turn(rotation, step[0] * shrink, step[1] * shrink, step[2] * shrink)
+        rotate_in_place(rotation, step[0] * shrink, step[1] * shrink, step[2] * shrink)
         x, y = a * basis[0, 1] - b * basis[0, 0], a * basis[1, 1] - b * basis[1, 0]
-        turn(basis, x, y, a * basis[2, 1] - b * basis[2, 0])
+        rotate_in_place(basis, x, y, a * basis[2, 1] - b * basis[2, 0])
         sampson(points, rotation, basis, rows)
         target = max(_MIN_KERNEL_WIDTH, min(_KERNEL_WIDTH_SIGMAS * rms, width))
         if length < _CONVERGED_STEP_RAD and target > 0.95 * width:
@@ -158,6 +158,6 @@ def count_pure_rotation_inliers(points: Array, rotation: Array, width: float) ->
             square = rows[3, i] ** 2 + rows[3, other] ** 2
             weights[i] = weights[other] = 1 / (square + 0.1 * width * width)
             inliers += square < width * width
-        step = descent(normal_equations(rows, weights))
-        turn(rotation, step[0], step[1], step[2])
+        step = gauss_newton_step(normal_equations(rows, weights))
+        rotate_in_place(rotation, step[0], step[1], step[2])
     return inliers

@@ -23,7 +23,7 @@ def normal_equations(rows: Array, weights: Array) -> Array:
 
 
 @jit
-def descent(system: Array) -> Array:
+def gauss_newton_step(system: Array) -> Array:
     """The Gauss-Newton step from `normal_equations`, damped to zero in unconstrained directions."""
     size = system.shape[0] - 1
     work, step = system.copy(), np.zeros(size)
@@ -58,7 +58,7 @@ def invert_spd(matrix: Array) -> Array:
 
 
 @jit
-def turn(matrix: Array, x: float, y: float, z: float) -> None:
+def rotate_in_place(matrix: Array, x: float, y: float, z: float) -> None:
     """Rotates the columns of the matrix's first three rows by a rotation vector, in place."""
     angle = math.sqrt(x * x + y * y + z * z) + 1e-30
     sine, cosine = math.sin(angle), math.cos(angle)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gtm_core.estimators.gauss_newton import descent, normal_equations
+from gtm_core.estimators.gauss_newton import gauss_newton_step, normal_equations
 from gtm_core.estimators.reliability import msac_score
 from gtm_core.geometry import Array
 from gtm_core.runtime.jit import fast_jit
@@ -88,5 +88,5 @@ def _refit(terms: Array, fit: Array, threshold: float) -> Array:
         _write_residuals(terms, fit, rows[-1])
         for i in range(len(weights)):
             weights[i] = abs(rows[-1, i]) < width
-        fit = fit + descent(normal_equations(rows, weights))
+        fit = fit + gauss_newton_step(normal_equations(rows, weights))
     return fit

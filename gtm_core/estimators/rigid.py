@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from gtm_core.errors import InputError
 from gtm_core.estimators.alignment import gnc_pose, squared_errors
 from gtm_core.estimators.candidate import Candidate
-from gtm_core.estimators.length_agreement import agreeing_matches, consistent_core
-from gtm_core.estimators.level import MARGIN, level_candidates
+from gtm_core.estimators.gravity_aligned import MARGIN, gravity_aligned_candidates
+from gtm_core.estimators.length_consistency import consistent_core, consistent_matches
 from gtm_core.estimators.matches import usable_matches
 from gtm_core.estimators.reliability import is_well_constrained
 from gtm_core.estimators.rigid_problem import Residual, rigid_problem, rigid_residuals, rigid_terms
@@ -71,7 +71,7 @@ def estimate_rigid_transform(
     first, second, usable = usable_matches(source, target, width=3, min_count=3)
     limits = Limits(time_limit, tolerance)
     best, *others = (
-        level_candidates(first, second, threshold, method, limits)
+        gravity_aligned_candidates(first, second, threshold, method, limits)
         if level
         else rigid_candidates(first, second, threshold, method, limits, residual, prune)
     )
@@ -98,11 +98,11 @@ def rigid_candidates(
     """Distinct poses, best first. Translation alone is a weak test, so each is judged in 6-DoF."""
     pool = np.arange(len(source))
     if prune and len(source) > _SEARCHED_MATCHES:
-        consistent = agreeing_matches(source, target, threshold, _SEARCHED_MATCHES)
+        consistent = consistent_matches(source, target, threshold, _SEARCHED_MATCHES)
         pool = consistent if len(consistent) >= 3 else pool[:_SEARCHED_MATCHES]
     candidates: list[Candidate] = []
     found = _successive_optima(source, target, pool, threshold, method, limits, residual)
-    for candidate in sorted(found, key=lambda each: -each.gain):
+    for candidate in sorted(found, key=lambda each: -each.score):
         shared = (np.count_nonzero(candidate.inliers & each.inliers) for each in candidates)
         if all(2 * count < np.count_nonzero(candidate.inliers) for count in shared):
             candidates.append(candidate)
@@ -150,11 +150,11 @@ def _is_reliable(
         return False
     mismatched = np.roll(target, len(target) // 3, axis=0)
     chance = np.count_nonzero(squared_errors(best.pose, source, mismatched) < threshold**2) + 0.5
-    second_score = max((each.gain for each in others), default=0.0)
+    second_score = max((each.score for each in others), default=0.0)
     errors = best.distances * threshold
     return bool(
         np.count_nonzero(best.inliers) > chance + 7 * math.sqrt(chance)
-        and best.gain > _MIN_SCORE_RATIO * second_score
+        and best.score > _MIN_SCORE_RATIO * second_score
         and is_well_constrained(_jacobian(source, best.inliers), errors, threshold)
     )
 

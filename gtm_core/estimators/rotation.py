@@ -46,7 +46,7 @@ class RotationAndFocal:
 
 
 @dataclass(frozen=True)
-class TurnFit:
+class RotationFit:
     """A fitted rotation and focal length. Lengths are in the unit of the fitted points."""
 
     roll: float
@@ -86,7 +86,7 @@ def estimate_rotation_and_focal(
         raise InputError(f"focal must be a positive number of pixels or None, not {focal!r}")
     first, second, usable = usable_matches(source, target, width=2, min_count=2)
     limits = Limits(time_limit, tolerance)
-    fit = fit_turn(first, second, threshold, focal, method, limits)
+    fit = fit_rotation_and_focal(first, second, threshold, focal, method, limits)
     terms, radius = _normalise(first, second, threshold)
     reliable = (
         fit.supported
@@ -103,14 +103,14 @@ def estimate_rotation_and_focal(
     )
 
 
-def fit_turn(
+def fit_rotation_and_focal(
     source: Array,
     target: Array,
     threshold: float,
     focal: float | None,
     method: Method,
     limits: Limits,
-) -> TurnFit:
+) -> RotationFit:
     terms, radius = _normalise(source, target, threshold)
     if min(np.ptp(source, axis=0).max(), np.ptp(target, axis=0).max()) < threshold:
         limits = replace(limits, nodes=_MAX_DEGENERATE_NODES)  # one point fits a whole manifold
@@ -128,7 +128,7 @@ def fit_turn(
         k = min(max(_DEFAULT_FOCAL_HALF_DIAGONALS**-2, k - k_std), k + k_std)
     errors = linearise(terms, best, 0)[1]
     inliers = errors < width
-    return TurnFit(
+    return RotationFit(
         float(best[0]),
         radius * best[1:3],
         focal or radius / math.sqrt(max(k, 1e-6)),
@@ -159,7 +159,7 @@ def _is_supported(terms: Array, inliers: Array, threshold: float) -> bool:
 
 
 def _is_well_constrained(
-    fit: TurnFit, terms: Array, radius: float, threshold: float, known_focal: bool
+    fit: RotationFit, terms: Array, radius: float, threshold: float, known_focal: bool
 ) -> bool:
     best = np.array([fit.roll, *fit.half_shift / radius, (radius / fit.focal) ** 2])
     kept, free = terms.compress(fit.inliers, axis=1), 3 if known_focal else 4
@@ -185,7 +185,7 @@ def _is_well_constrained(
 
 
 def _is_ambiguous(
-    fit: TurnFit, terms: Array, radius: float, threshold: float, limits: Limits
+    fit: RotationFit, terms: Array, radius: float, threshold: float, limits: Limits
 ) -> bool:
     """A repeated pattern is seen through the same lens, so other lenses may be skipped."""
     k = None if fit.certificate.nodes < _CHEAP_SEARCH_NODES else (radius / fit.focal) ** 2

@@ -81,7 +81,7 @@ def protect_inputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yields a temporary path, which atomically replaces `path` once it has been written."""
     temporary = path.with_name(f".{os.getpid()}.{path.name}")
     with reading(path):

@@ -22,7 +22,7 @@ from gtm_core.scene.room import (
     MAP_RESOLUTION_M,
     RATE,
     T_BASE_CAMERA,
-    TICKS,
+    TICKS_PER_S,
     TOUR,
     Room,
     integrate,
@@ -49,7 +49,7 @@ def _wheel_odometry(twists: Array) -> Array:
     """The pose at every tick, from wheels that are miscalibrated and slip twice."""
     measured = twists * (_WHEEL_LINEAR_SCALE, 1, 1, 1, 1, _WHEEL_ANGULAR_SCALE)
     for start, end in _SLIP_INTERVALS_S:
-        measured[round(start * TICKS) : round(end * TICKS)] += _SLIP_TWIST
+        measured[round(start * TICKS_PER_S) : round(end * TICKS_PER_S)] += _SLIP_TWIST
     return integrate(measured)
 
 
@@ -65,7 +65,7 @@ def write_indoor(
 
     @functools.lru_cache(maxsize=1)
     def view(tick: int) -> tuple[Array, Array]:
-        return room.view(poses[tick] @ T_BASE_CAMERA, tick / TICKS, twists[tick, 5])
+        return room.view(poses[tick] @ T_BASE_CAMERA, tick / TICKS_PER_S, twists[tick, 5])
 
     def image(tick: int) -> Message:
         return _compressed(tick, "mono8; jpeg compressed mono8", ".jpg", view(tick)[0])
@@ -92,27 +92,27 @@ def write_indoor(
         ("/camera/image/compressed", messages.COMPRESSED_IMAGE, RATE, image),
         (DEPTH, messages.COMPRESSED_IMAGE, RATE, depth),
     ):
-        ticks = range(0, len(poses), TICKS // rate)
+        ticks = range(0, len(poses), TICKS_PER_S // rate)
         at_index = functools.partial(lambda build, ticks, index: build(ticks[index]), build, ticks)
         tracks.append(Track(topic, kind, [_stamp(tick) for tick in ticks], at_index))
     write_bag(Folder(folder, tracks), folder / BAG)
-    _write_truth(folder, poses, range(0, len(poses), TICKS // RATE))
+    _write_truth(folder, poses, range(0, len(poses), TICKS_PER_S // RATE))
 
 
 def write_laser_tour(folder: Path, seed: int = 0, start: float = 7.0) -> None:
     """Writes a 2-D laser's bag from `start` seconds on, the room's map, and the true poses."""
     room, poses = Room(seed), tour()[0]
-    ticks = range(round(start * TICKS), len(poses), TICKS // _LASER_RATE_HZ)
+    ticks = range(round(start * TICKS_PER_S), len(poses), TICKS_PER_S // _LASER_RATE_HZ)
 
     def scan(index: int) -> Message:
         tick = ticks[index]
-        ranges = room.ranges(poses[tick] @ T_BASE_LASER, _BEAM_ANGLES_RAD, tick / TICKS)
+        ranges = room.ranges(poses[tick] @ T_BASE_LASER, _BEAM_ANGLES_RAD, tick / TICKS_PER_S)
         return messages.laser_message(_header(tick, "laser"), ranges, _BEAM_ANGLES_RAD)
 
     scans = Track("/scan", messages.LASER, [_stamp(tick) for tick in ticks], scan)
     mounts = mount_track(scans.stamps[0], {("base_link", "laser"): T_BASE_LASER})
     write_bag(Folder(folder, [mounts, scans]), folder / BAG)
-    occupancy, origin = room.floor_plan()
+    occupancy, origin = room.occupancy_grid()
     write_map(folder / MAP, occupancy, MAP_RESOLUTION_M, (origin[0], origin[1], 0))
     _write_truth(folder, poses, ticks)
 
@@ -123,7 +123,7 @@ def _write_truth(folder: Path, poses: Array, ticks: range) -> None:
 
 
 def _stamp(tick: int) -> int:
-    return tick * SECOND // TICKS
+    return tick * SECOND // TICKS_PER_S
 
 
 def _header(tick: int, frame: str) -> Message:

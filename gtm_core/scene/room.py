@@ -27,7 +27,7 @@ TOUR = (
     (1.5, -0.3, 0),
     (0.8, 0, 0),
 )
-TICKS = 600  # simulation steps per second
+TICKS_PER_S = 600  # simulation steps per second
 MAP_RESOLUTION_M = 0.05
 _LASER_HEIGHT_M = 0.2
 _LASER_NOISE_M = 0.01
@@ -39,9 +39,11 @@ _INVERSE_DEPTH_NOISE_PER_M = 0.003
 
 def tour(legs: tuple[tuple[float, float, float], ...] = TOUR) -> tuple[Array, Array]:
     """The base's poses and twists at every tick. Speeds change over a third of a second."""
-    speeds = np.repeat([leg[1:] for leg in legs], [round(leg[0] * TICKS) for leg in legs], axis=0)
+    speeds = np.repeat(
+        [leg[1:] for leg in legs], [round(leg[0] * TICKS_PER_S) for leg in legs], axis=0
+    )
     twists = np.zeros((len(speeds), 6))
-    twists[:, [0, 5]] = cv2.blur(speeds.astype(float), (1, TICKS // 3 + 1))
+    twists[:, [0, 5]] = cv2.blur(speeds.astype(float), (1, TICKS_PER_S // 3 + 1))
     return integrate(twists), twists
 
 
@@ -49,7 +51,7 @@ def integrate(twists: Array) -> Array:
     """The pose at every tick, starting from the identity."""
     poses = [np.eye(4)]
     for twist in twists[:-1]:
-        poses.append(poses[-1] @ exp(twist / TICKS))
+        poses.append(poses[-1] @ exp(twist / TICKS_PER_S))
     return np.array(poses)
 
 
@@ -128,7 +130,7 @@ class Room:
         depth = self._noisy_depth((distances * optical_rays[..., 2]).T.astype(np.float32))
         return np.clip(image + 0.5, 0, 255).astype(np.uint8), depth
 
-    def floor_plan(self) -> tuple[Array, Array]:
+    def occupancy_grid(self) -> tuple[Array, Array]:
         """The occupancy grid, in percent or -1 for unknown, and its origin."""
         origin, cell = np.array([-3.0, -2.3]), MAP_RESOLUTION_M
         centres = np.indices((round(10 / cell), round(8 / cell))).T * cell + origin + cell / 2

@@ -55,7 +55,7 @@ def rigid_matches(
     return source, target + random.normal(0, noise, (count, 3)), motion
 
 
-def turning_matches(
+def rotation_matches(
     random: np.random.Generator,
     count: int = 200,
     outliers: float = 0.9,

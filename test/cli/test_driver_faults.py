@@ -11,7 +11,7 @@ from recordings import write_ros2
 from gtm_core.geometry import inverse, log
 from gtm_core.io import messages
 from gtm_core.pipelines.frames import SECOND
-from gtm_core.scene.room import TICKS
+from gtm_core.scene.room import TICKS_PER_S
 
 WHEELS = "--wheel-odom-topic", "/odom"
 
@@ -35,11 +35,11 @@ def with_scan_fields(entries, **fields):
 
 def wheel_entries(twist_only=False, offset_s=0):
     entries = []
-    for tick in range(0, len(POSES) - 1, TICKS // 50):
-        time, pose = tick * SECOND // TICKS, np.eye(4) if twist_only else POSES[tick]
+    for tick in range(0, len(POSES) - 1, TICKS_PER_S // 50):
+        time, pose = tick * SECOND // TICKS_PER_S, np.eye(4) if twist_only else POSES[tick]
         header = messages.header(time + offset_s * SECOND, "odom")
         odometry = messages.odometry_message(header, "base_link", pose)
-        speed, *_, rate = log(inverse(POSES[tick]) @ POSES[tick + 1]) * TICKS
+        speed, *_, rate = log(inverse(POSES[tick]) @ POSES[tick + 1]) * TICKS_PER_S
         twist = odometry.twist.twist
         twist.linear, twist.angular = replace(twist.linear, x=speed), replace(twist.angular, z=rate)
         entries.append(("/odom", time, odometry))

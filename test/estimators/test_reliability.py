@@ -4,7 +4,7 @@ import pytest
 from families import FAMILIES, count_outcomes
 
 import gtm_core
-from gtm_core.scene.simulations import rigid_matches, turning_matches
+from gtm_core.scene.simulations import rigid_matches, rotation_matches
 
 WELL_POSED = "outliers", "narrow", "holes", "strays"
 
@@ -40,7 +40,7 @@ def test_a_depth_cameras_holes_do_not_win(hole, options):
 
 
 def test_duplicate_matches_do_not_change_the_result():
-    source, target, _, _ = turning_matches(np.random.default_rng(0), 60, 0.5)
+    source, target, _, _ = rotation_matches(np.random.default_rng(0), 60, 0.5)
     once = gtm_core.estimate_rotation_and_focal(source, target)
     rows = np.r_[:60, [0] * 100, 59]
     again = gtm_core.estimate_rotation_and_focal(source[rows], target[rows])

@@ -4,7 +4,7 @@ from helpers import degrees_between
 
 from gtm_core import InputError, estimate_rotation_and_focal
 from gtm_core.geometry import rotation_from_vector
-from gtm_core.scene.simulations import turning_matches
+from gtm_core.scene.simulations import rotation_matches
 
 
 def pan_and_roll(pan, roll):
@@ -14,7 +14,7 @@ def pan_and_roll(pan, roll):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_papers_simulation(seed):
-    source, target, rotation, focal = turning_matches(np.random.default_rng(seed), 200, 0.9)
+    source, target, rotation, focal = rotation_matches(np.random.default_rng(seed), 200, 0.9)
     result = estimate_rotation_and_focal(source, target, threshold=2)
     assert (result.certificate.certified, result.reliable, result.focal_observable) == (True,) * 3
     assert degrees_between(result.rotation, rotation) < 0.5
@@ -26,7 +26,7 @@ def test_the_papers_simulation(seed):
     ("focal", "pan", "roll"), [(623, 95, 10), (623, 20, 180), (1500, 30, -135), (12_000, 5, 90)]
 )
 def test_any_roll_from_a_120_degree_lens_to_a_telephoto(focal, pan, roll):
-    source, target, rotation, _ = turning_matches(
+    source, target, rotation, _ = rotation_matches(
         np.random.default_rng(0), 200, 0.5, focal, pan_and_roll(pan, roll)
     )
     result = estimate_rotation_and_focal(source, target)
@@ -35,7 +35,7 @@ def test_any_roll_from_a_120_degree_lens_to_a_telephoto(focal, pan, roll):
 
 
 def test_a_known_focal_length_shrinks_the_search():
-    source, target, rotation, focal = turning_matches(np.random.default_rng(1), 200, 0.8)
+    source, target, rotation, focal = rotation_matches(np.random.default_rng(1), 200, 0.8)
     free, known = (
         estimate_rotation_and_focal(source, target, focal=each) for each in (None, focal)
     )
@@ -46,7 +46,7 @@ def test_a_known_focal_length_shrinks_the_search():
 
 @pytest.mark.parametrize("known", [False, True])
 def test_the_papers_method(known):
-    source, target, rotation, focal = turning_matches(
+    source, target, rotation, focal = rotation_matches(
         np.random.default_rng(2), 40, 0.3, 900, pan_and_roll(25, 40)
     )
     result = estimate_rotation_and_focal(
@@ -60,7 +60,7 @@ def test_the_papers_method(known):
     ("focal", "pan", "roll"), [(800, 0, 0), (800, 0, 50), (800, 0.003, 0), (3e5, 0.1, 0)]
 )
 def test_an_unobservable_focal_length_is_nan(focal, pan, roll):
-    source, target, rotation, _ = turning_matches(
+    source, target, rotation, _ = rotation_matches(
         np.random.default_rng(3), 200, 0.3, focal, pan_and_roll(pan, roll)
     )
     result = estimate_rotation_and_focal(source, target)

@@ -6,8 +6,8 @@ import pytest
 from gtm_core.errors import InputError
 from gtm_core.geometry import exp, rotation_from_vector, transform
 from gtm_core.io import messages
-from gtm_core.io.sensors.links import links_of
 from gtm_core.io.sensors.mounts import TransformTree
+from gtm_core.io.sensors.tf_messages import decode_transforms
 from gtm_core.pipelines.frames import SECOND
 
 POSES = {("/a" * n, "b" * n): exp(np.arange(6) / (n + 1)) for n in range(1, 10)}
@@ -20,14 +20,16 @@ def test_a_serialised_message_gives_the_same_transforms(little_endian):
     data = bytes(
         messages.typestore().serialize_cdr(MESSAGE, messages.TF, little_endian=little_endian)
     )
-    assert links_of(data) == links_of(MESSAGE)
-    assert np.allclose([each.T_parent_child for each in links_of(data)], list(POSES.values()))
+    assert decode_transforms(data) == decode_transforms(MESSAGE)
+    assert np.allclose(
+        [each.T_parent_child for each in decode_transforms(data)], list(POSES.values())
+    )
 
 
 @pytest.mark.parametrize("length", [0, 6, 30, -8])
 def test_a_truncated_message_is_refused(length):
     with pytest.raises(InputError, match="tf message"):
-        links_of(messages.serialise(MESSAGE)[:length])
+        decode_transforms(messages.serialise(MESSAGE)[:length])
 
 
 @pytest.mark.parametrize(
@@ -43,7 +45,7 @@ def test_a_truncated_message_is_refused(length):
 )
 def test_the_root_and_the_odometry_child_frame(parent, pose, static, root, child):
     tree = TransformTree()
-    tree.add(links_of(messages.tf_message(0, {(parent, "base_link"): pose})), static)
-    assert (tree.root("base_link"), tree.footing("base_link")) == (root, child)
+    tree.add(decode_transforms(messages.tf_message(0, {(parent, "base_link"): pose})), static)
+    assert (tree.root("base_link"), tree.footprint_frame("base_link")) == (root, child)
     assert tree.parents("base_link", SECOND) == {parent}
     assert bool(tree.parents("base_link", 60 * SECOND)) == static

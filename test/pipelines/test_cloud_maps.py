@@ -71,7 +71,7 @@ def test_a_2d_cloud_is_a_map_for_a_2d_laser_only(town):
     angles, pose = np.linspace(-3, 3, 360), planar_transform(0.5, 0.2, 0.7)
     ranges = Room().ranges(pose @ transform(None, (0, 0, 0.2)), angles)
     points = (ranges * [np.cos(angles), np.sin(angles)]).T
-    percent, corner = Room().floor_plan()
+    percent, corner = Room().occupancy_grid()
     result = gtm_core.locate(points, (np.argwhere(percent == 100)[:, ::-1] + 0.5) * 0.05 + corner)
     assert result.reliable
     assert_close(result.T_map_base, pose, 0.06, 1)

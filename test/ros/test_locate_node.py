@@ -22,7 +22,7 @@ def test_waits_for_a_map_and_a_subscriber_then_publishes_the_current_pose(ros):
     ros.feed("scan", scans[:2], statuses)
     assert (statuses[-1].state, statuses[-1].degraded) == (State.INITIALISING, True)
 
-    (occupancy, origin), grid = Room().floor_plan(), ros_type("nav_msgs/msg/OccupancyGrid")()
+    (occupancy, origin), grid = Room().occupancy_grid(), ros_type("nav_msgs/msg/OccupancyGrid")()
     grid.header.frame_id, grid.data, grid.info.resolution = "plan", occupancy.ravel().tolist(), 0.05
     grid.info.height, grid.info.width = occupancy.shape
     grid.info.origin.position.x, grid.info.origin.position.y = origin.tolist()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yaml
 from helpers import assert_close, poses_in, slow, true_poses
-from rig import ODOM, STATUS, TF, Rig, in_base
+from rig import ODOM, STATUS, TF, OdometryHarness, in_base
 from ros_harness import command, parameter, pose_of, recorded, remap, ros_type, to_rclpy
 
 from gtm_core.geometry import inverse, rotation_from_vector, transform
@@ -61,7 +61,7 @@ def test_the_states_are_those_of_the_message():
 
 @pytest.fixture(scope="class")
 def shared_rig(shared_ros, drive):
-    rig = Rig(shared_ros, drive)
+    rig = OdometryHarness(shared_ros, drive)
     rig.reports = shared_ros.listen("/diagnostics", "diagnostic_msgs/msg/DiagnosticArray")
     return rig
 
@@ -156,7 +156,7 @@ class TestWithDefaultParameters:
 def rig_with_file(shared_ros, drive, tmp_path_factory):
     file = tmp_path_factory.mktemp("calibration") / "camera.yaml"
     file.write_text(yaml.safe_dump({"camera_matrix": {"data": CAMERA.matrix.ravel().tolist()}}))
-    return Rig(shared_ros, drive, info=False, calibration_file=file)
+    return OdometryHarness(shared_ros, drive, info=False, calibration_file=file)
 
 
 class TestWithACalibrationFile:
@@ -178,7 +178,7 @@ class TestWithACalibrationFile:
 
 
 def test_a_slow_node_takes_the_newest_frame_and_still_answers(ros, drive):
-    rig = Rig(ros, drive, features="sift", qos_depth=50)
+    rig = OdometryHarness(ros, drive, features="sift", qos_depth=50)
     for image in rig.images:
         ros.send("image", image, 50)
     assert ros.call("planar_odom/resume").success
@@ -201,7 +201,7 @@ def test_a_timeout_and_unpaired_stereo_are_reported_with_names_and_counts(ros, d
 
 
 def test_an_unknown_mount_is_reported_and_a_late_one_is_used(ros, drive):
-    rig = Rig(ros, drive, tf=False, camera_height=1.65, base_frame="/chassis")
+    rig = OdometryHarness(ros, drive, tf=False, camera_height=1.65, base_frame="/chassis")
     rig.feed(rig.images[:3])
     assert "no transform from chassis to the sensor's frame 'camera_left'" in rig.node.output
     assert rig.odom[-1].child_frame_id == "camera_left"
@@ -217,7 +217,7 @@ def test_an_unknown_mount_is_reported_and_a_late_one_is_used(ros, drive):
 
 
 def test_the_mount_as_a_parameter_and_wheels_for_scale(ros, drive):
-    rig = Rig(
+    rig = OdometryHarness(
         ros,
         drive,
         tf=False,
@@ -262,7 +262,7 @@ def test_a_bad_parameter_is_reported_at_start_up(ros, parameters, cause):
 
 @pytest.mark.parametrize("signals", [slow([signal.SIGINT]), [signal.SIGTERM], [signal.SIGINT] * 2])
 def test_exits_cleanly_while_busy(ros, drive, signals):
-    rig = Rig(ros, drive, features="sift")
+    rig = OdometryHarness(ros, drive, features="sift")
     for image in rig.images[:5]:
         ros.send("image", image)
     for number in signals:

@@ -9,8 +9,8 @@ from gtm_core.io import messages
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.sensors.clouds import cloud_message, cloud_records
 from gtm_core.io.sensors.images import ImageDecoder
-from gtm_core.io.sensors.links import links_of
 from gtm_core.io.sensors.mounts import TransformTree, parse_mount
+from gtm_core.io.sensors.tf_messages import decode_transforms
 from gtm_ros.conversions import to_cloud, to_header
 
 RANDOM = np.random.default_rng(0)
@@ -67,7 +67,7 @@ def test_mounts_as_tf2_resolves_them():
     buffer, tree = pytest.importorskip("tf2_ros").Buffer(), TransformTree()
     edges = ("base_link", "mast"), ("mast", "camera"), ("base_link", "lidar")
     message = to_rclpy(messages.tf_message(0, {edge: exp(RANDOM.normal(size=6)) for edge in edges}))
-    tree.add(links_of(message))
+    tree.add(decode_transforms(message))
     for link in message.transforms:
         buffer.set_transform_static(link, "test")
     expected = buffer.lookup_transform(

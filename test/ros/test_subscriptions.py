@@ -1,7 +1,7 @@
 """How a node finds its inputs, and what it logs when it cannot."""
 
 import pytest
-from rig import STATUS, Rig
+from rig import STATUS, OdometryHarness
 from ros_harness import BEST_EFFORT, recorded, remap, ros_type
 
 from gtm_core.io import messages
@@ -40,7 +40,7 @@ def test_a_best_effort_driver_gets_no_warning_and_a_reliable_one_can_follow(ros,
     driver = ros.create_publisher(
         ros_type(messages.IMAGE), "image", BEST_EFFORT, event_callbacks=events
     )
-    rig = Rig(ros, drive)
+    rig = OdometryHarness(ros, drive)
     ros.wait(driver.get_subscription_count)
     for image in rig.images[:12]:
         driver.publish(image)
@@ -56,7 +56,7 @@ def test_a_best_effort_driver_gets_no_warning_and_a_reliable_one_can_follow(ros,
 
 
 def test_tracking_goes_on_when_the_right_camera_dies(ros, drive):
-    rig = Rig(ros, drive)
+    rig = OdometryHarness(ros, drive)
     ros.send("right/camera_info", recorded(drive, "/right/camera_info")[0])
     right_images = recorded(drive, "/right/image")
     for index, image in enumerate(rig.images):

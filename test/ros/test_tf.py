@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from helpers import assert_close, true_poses
-from rig import TF, Rig, in_base
+from rig import TF, OdometryHarness, in_base
 from ros_harness import LATCHED, command, pose_of, remap, to_rclpy
 
 from gtm_core.geometry import exp, inverse, transform
 from gtm_core.io import messages
-from gtm_core.io.sensors.links import links_of
+from gtm_core.io.sensors.tf_messages import decode_transforms
 from gtm_core.scene.street import T_BASE_CAMERA
 
 T_FOOTPRINT_BASE = transform(None, (0.2, 0, 0.65))
@@ -19,12 +19,17 @@ TREE = {
 
 
 def links_from(tf_messages, parent="odom"):
-    return [link for message in tf_messages for link in links_of(message) if link.parent == parent]
+    return [
+        link
+        for message in tf_messages
+        for link in decode_transforms(message)
+        if link.parent == parent
+    ]
 
 
 @pytest.mark.parametrize("late", [False, True])
 def test_the_child_is_the_root_even_if_frames_arrive_before_tf_static(ros, drive, late):
-    rig = Rig(ros, drive, tf=False)
+    rig = OdometryHarness(ros, drive, tf=False)
     tf = ros.listen("/tf", TF)
     rig.feed(rig.images[: 2 * late])
     ros.send("/tf_static", to_rclpy(messages.tf_message(0, TREE)), LATCHED)
@@ -41,7 +46,7 @@ def test_the_child_is_the_root_even_if_frames_arrive_before_tf_static(ros, drive
 
 
 def test_a_camera_on_no_tree_gets_all_its_transforms_in_the_end(ros, drive):
-    rig = Rig(ros, drive, tf=False)
+    rig = OdometryHarness(ros, drive, tf=False)
     tf = ros.listen("/tf", TF)
     rig.feed(rig.images[:3])
     ros.wait(lambda: len(tf) == 3)
@@ -50,7 +55,7 @@ def test_a_camera_on_no_tree_gets_all_its_transforms_in_the_end(ros, drive):
 
 @pytest.mark.parametrize("invert", [False, True])
 def test_the_base_never_gets_a_second_parent(ros, drive, invert):
-    rig = Rig(ros, drive, odom_frame="visual", invert_tf=invert)
+    rig = OdometryHarness(ros, drive, odom_frame="visual", invert_tf=invert)
     tf = ros.listen("/tf", TF)
     ros.send("/tf", to_rclpy(messages.tf_message(0, {("odom", "base_link"): np.eye(4)})))
     rig.feed(rig.images[:3])
@@ -64,7 +69,7 @@ def test_the_base_never_gets_a_second_parent(ros, drive, invert):
 
 @pytest.mark.parametrize("topic", ["/tf", "wheel_odom"])
 def test_wheel_frame_gets_the_correction(ros, drive, topic):
-    rig, truth = Rig(ros, drive, wheel_frame="wheels"), in_base(true_poses(drive))
+    rig, truth = OdometryHarness(ros, drive, wheel_frame="wheels"), in_base(true_poses(drive))
     tf, start = ros.listen("/tf", TF), exp(np.array([5, 3, 0, 0, 0, 1.0]))
     for index, image in enumerate(rig.images[:8]):
         wheel_pose = start @ transform(None, (0.93 * index, 0, 0))

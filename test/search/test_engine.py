@@ -114,7 +114,7 @@ def test_concurrent_searches_give_identical_results():
 def test_a_second_process_compiles_the_search(tmp_path):
     program = """if True:
         import numpy as np
-        from gtm_core.estimators.compiling import compile_search_in_background
+        from gtm_core.estimators.precompile import compile_search_in_background
         from gtm_core.estimators.gauss_newton import invert_spd
         from gtm_core.estimators.planar_problem import Limits, search_planar
         from gtm_core.search.certified import advance

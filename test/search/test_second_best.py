@@ -8,7 +8,7 @@ from scipy.ndimage import distance_transform_edt
 from gtm_core.estimators.distance_field import MAX_DISTANCE_CELLS, DistanceField
 from gtm_core.estimators.linear import linear_problem
 from gtm_core.search.engine import Limits, search
-from gtm_core.search.rivals import best_rival, box_difference
+from gtm_core.search.second_best import box_difference, search_second_best
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,9 @@ def test_box_difference_covers_all_but_the_excluded_box(seed):
 def test_a_second_best_is_found_only_below_the_ceiling(ceiling, found):
     values = np.array([0.0, 0, 0, 5, 5])
     problem = linear_problem(np.ones((5, 1)), values, np.array([[-9.0, 9.0]]), "certified")
-    second_best, certificate = best_rival(problem, 1.0, Limits(), np.array([[-2.0, 2.0]]), ceiling)
+    second_best, certificate = search_second_best(
+        problem, 1.0, Limits(), np.array([[-2.0, 2.0]]), ceiling
+    )
     assert second_best == (pytest.approx(5, abs=0.01) if found else None)
     assert certificate.certified
     assert certificate.lower_bound == pytest.approx(min(ceiling, 3), abs=0.011)

@@ -12,7 +12,7 @@ import numpy as np
 
 from gtm_core.errors import InputError, check_size
 from gtm_core.geometry import Array
-from gtm_core.io.formats.tables import read_labelled, read_table
+from gtm_core.io.formats.tables import read_labelled_rows, read_table
 from gtm_core.io.formats.text import read_text, read_yaml
 
 Entries = dict[str, Array | str]  # nested keys are joined with dots
@@ -51,7 +51,7 @@ def _parse_file(path: Path) -> Any:
         re.search(r"^\s*P(_rect_0)?\d:?\s+[-+.\d]\S*\s+[-+.\d]", text, re.MULTILINE)
         or ":" not in text
     ):
-        return read_labelled(path)
+        return read_labelled_rows(path)
     return read_yaml(path)
 
 

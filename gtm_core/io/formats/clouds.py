@@ -13,7 +13,7 @@ import numpy as np
 
 from gtm_core.errors import MAX_POINTS, InputError, check_size, optional
 from gtm_core.geometry import Array
-from gtm_core.io.files import reading, replacing
+from gtm_core.io.files import atomic_write, reading
 from gtm_core.io.formats import lzf
 from gtm_core.io.formats.headerless_clouds import parse_headerless_cloud
 from gtm_core.io.formats.points import as_records, points_and_times
@@ -206,7 +206,7 @@ def write_points(path: Path, points: Array) -> None:
     check_writable(path)
     suffix, count = path.suffix.lower(), len(points)
     size = 4 if max(points.max(), -points.min()) < 4096 else 8
-    with replacing(path) as temporary, temporary.open("wb") as file:
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
         if suffix == ".ply":
             fields = "".join(f"property {'float' if size == 4 else 'double'} {a}\n" for a in "xyz")
             header = (

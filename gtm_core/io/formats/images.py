@@ -9,13 +9,13 @@ import numpy as np
 
 from gtm_core.errors import MAX_PIXELS, InputError, optional
 from gtm_core.geometry import Array
-from gtm_core.io.files import reading, replacing
+from gtm_core.io.files import atomic_write, reading
 
 _HEIF_BRANDS = b"heic", b"heix", b"hevc", b"heim", b"heis", b"mif1", b"msf1"
 _TOO_LARGE_MESSAGE = f"the image exceeds the limit of {MAX_PIXELS:,} pixels; scale it down"
 
 
-def decode_file(data: bytes) -> Array:
+def decode_image_file(data: bytes) -> Array:
     """Decodes an image file to grey or BGR of 8 or 16 bits, with its EXIF orientation applied."""
     from PIL import Image
 
@@ -61,7 +61,7 @@ def _decode_heif(data: bytes) -> Array:
 
 def read_image(path: Path) -> Array:
     with reading(path):
-        return decode_file(path.read_bytes())
+        return decode_image_file(path.read_bytes())
 
 
 def write_image(path: Path, image: Array) -> None:
@@ -71,5 +71,5 @@ def write_image(path: Path, image: Array) -> None:
     success, data = cv2.imencode(path.suffix, image)
     if not success:
         raise InputError(f"{path}: the image does not fit this format; end the name in .png")
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_bytes(data.tobytes())

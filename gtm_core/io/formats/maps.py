@@ -11,7 +11,7 @@ import numpy as np
 
 from gtm_core.errors import InputError, check_size
 from gtm_core.geometry import Array, planar_transform
-from gtm_core.io.files import reading, replacing
+from gtm_core.io.files import atomic_write, reading
 from gtm_core.io.formats.clouds import CLOUD_SUFFIXES, read_points
 from gtm_core.io.formats.images import write_image
 from gtm_core.io.formats.text import read_yaml
@@ -27,14 +27,14 @@ _MAX_FREE_PERCENT = 25  # map_saver's default
 _UNKNOWN_GREY = 205  # map_saver's unknown, which its own free_thresh would read back as free
 
 
-def from_occupancies(percent: Array, resolution: float, T_map_grid: Array) -> OccupancyMap:
+def map_from_occupancies(percent: Array, resolution: float, T_map_grid: Array) -> OccupancyMap:
     """A map from an OccupancyGrid's values. Those outside 0 to 100 are unknown."""
     occupied = (percent >= _MIN_OCCUPIED_PERCENT) & (percent <= 100)
     free = (percent >= 0) & (percent <= _MAX_FREE_PERCENT)
     return OccupancyMap(occupied, free, resolution, T_map_grid)
 
 
-def from_points(points: Array) -> ScanMap:
+def map_from_points(points: Array) -> ScanMap:
     if is_2d(points):
         return OccupancyMap.of_points(points)
     check_points("the map", points)
@@ -46,7 +46,7 @@ def read_map(path: Path) -> ScanMap:
         return read_occupancy_map(path)
     points = read_points(path)
     with reading(path):
-        return from_points(points)
+        return map_from_points(points)
 
 
 def map_files(path: Path) -> list[Path]:
@@ -72,7 +72,7 @@ def read_occupancy_map(path: Path) -> OccupancyMap:
         if mode not in _MODES:
             raise InputError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
         if mode == "raw":
-            return from_occupancies(grey, resolution, planar_transform(*origin))
+            return map_from_occupancies(grey, resolution, planar_transform(*origin))
         defaults = {
             "occupied_thresh": _MIN_OCCUPIED_PERCENT / 100,
             "free_thresh": _MAX_FREE_PERCENT / 100,
@@ -143,5 +143,5 @@ def write_map(
     content = {"image": image.name, "resolution": resolution, "origin": list(map(float, origin))}
     content |= {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
     text = "".join(f"{key}: {json.dumps(value)}\n" for key, value in content.items())
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_text(text)

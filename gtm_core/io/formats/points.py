@@ -9,7 +9,7 @@ from gtm_core.pipelines.frames import SECOND
 TIME_FIELDS = ("t", "time", "timestamp", "time_stamp", "offset_time")
 _MAX_COORDINATE_M = 1e9
 _MIN_SWEEP_S = 2e-3  # a thousandth of the maximum, so that a sweep fits only one unit of time
-LONGEST_SWEEP = 2.0
+MAX_SWEEP_S = 2.0
 
 
 def points_and_times(records: Array, stamp: int = 0) -> tuple[Array, Array | None]:
@@ -38,7 +38,7 @@ def _time_offsets(times: Array, stamp: int) -> Array | None:
         return None
     first, span = float(times.min()), float(times.max()) - float(times.min())
     for unit in 1.0, 1e-3, 1e-6, 1e-9:
-        if _MIN_SWEEP_S < span * unit <= LONGEST_SWEEP:
+        if _MIN_SWEEP_S < span * unit <= MAX_SWEEP_S:
             starts = first * unit, first * unit - stamp / SECOND  # relative, or absolute
             start = next((each for each in starts if abs(each) <= 2 * span * unit), 0.0)
             return (times.astype(np.float64) - first) * unit + start

@@ -26,7 +26,7 @@ _BRACKETED_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 _UNIT_CELL = re.compile(r"[(\[].*[)\]]|-?|[kcm]?m|[mun]?s|sec|ft|deg|rad")
 
 
-def read_labelled(path: Path) -> dict[str, Array]:
+def read_labelled_rows(path: Path) -> dict[str, Array]:
     """Rows like KITTI's `P0: 1 2 3`. Rows that hold something other than numbers are left out."""
     rows = {}
     for line in read_text(path).translate(_TO_ASCII).splitlines():

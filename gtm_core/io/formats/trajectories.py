@@ -32,13 +32,13 @@ def kitti_row(pose: Array) -> str:
     return " ".join(f"{value:.9e}" for value in pose[:3].ravel() + 0.0)
 
 
-def seconds_text(stamp: int) -> str:
+def format_seconds(stamp: int) -> str:
     return f"{'-' if stamp < 0 else ''}{abs(stamp) // SECOND}.{abs(stamp) % SECOND:09d}"
 
 
 def tum_row(stamp: int, pose: Array) -> str:
     values = [*pose[:3, 3], *quaternion_from_rotation(pose[:3, :3])]
-    return " ".join([seconds_text(stamp), *(f"{value + 0.0:.9f}" for value in values)])
+    return " ".join([format_seconds(stamp), *(f"{value + 0.0:.9f}" for value in values)])
 
 
 def read_trajectory(path: Path) -> Trajectory:

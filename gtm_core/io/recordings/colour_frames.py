@@ -9,7 +9,7 @@ from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.recordings.topics import Roles, camera_roles
 from gtm_core.io.recordings.video import frame_count, video_images
 from gtm_core.io.sensors.colour_input import ColourInput
-from gtm_core.io.sensors.lens import Lens
+from gtm_core.io.sensors.undistortion import Undistorter
 from gtm_core.pipelines.frames import ColourFrame
 from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.groups import LensParameters
@@ -34,7 +34,7 @@ def source_frames(
     return frames(), source.topics[roles["image"]].count
 
 
-def video_frames(path: Path, lens: Lens) -> tuple[Iterator[ColourFrame], int]:
+def video_frames(path: Path, lens: Undistorter) -> tuple[Iterator[ColourFrame], int]:
     frames = (
         lens.frame(index, f"{path.name}#{index}", image)
         for index, (_, image) in enumerate(video_images(path))

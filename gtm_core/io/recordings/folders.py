@@ -33,7 +33,7 @@ class Track:
 
 
 class Folder(Source):
-    names_topics = False
+    has_own_topic_names = False
 
     def __init__(self, path: Path, tracks: list[Track], pose_frame: str | None = None) -> None:
         self.path, self.pose_frame, self._tracks = path, pose_frame, tracks

@@ -10,7 +10,7 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array, inverse, orthonormalised, rotation_from_vector, transform
 from gtm_core.io.files import IMAGE_SUFFIXES, files_in
 from gtm_core.io.formats.calibration_files import read_calibration
-from gtm_core.io.formats.tables import read_labelled, read_table
+from gtm_core.io.formats.tables import read_labelled_rows, read_table
 from gtm_core.io.formats.text import read_text
 from gtm_core.io.recordings.folders import Folder, camera_tracks, mount_track, scan_track
 from gtm_core.io.recordings.frame_times import assign_stamps, read_times
@@ -36,7 +36,7 @@ def open_sequence(path: Path) -> Folder:
     times, calibration = read_times(path / "times.txt"), path / "calib.txt"
     images = {index: files_in(path / f"image_{index}", IMAGE_SUFFIXES) for index in range(4)}
     scans = files_in(path / "velodyne", {".bin"})
-    rows = read_labelled(calibration) if calibration.exists() else {}
+    rows = read_labelled_rows(calibration) if calibration.exists() else {}
     T_camera_lidar = None
     if "Tr" in rows:
         matrix = _get_row(rows, "Tr", 12, calibration).reshape(3, 4)
@@ -129,14 +129,14 @@ def _find_raw_calibration(drive: Path, name: str) -> Path:
 def _read_lidar_extrinsics(drive: Path) -> Array:
     """T_camera_lidar, for the rectified camera 0."""
     file = _find_raw_calibration(drive, "calib_cam_to_cam.txt")
-    rotation = _get_row(read_labelled(file), "R_rect_00", 9, file)
+    rotation = _get_row(read_labelled_rows(file), "R_rect_00", 9, file)
     rectification = _rigid_transform(rotation, np.zeros(3))
     return rectification @ _read_raw_extrinsics(drive, "calib_velo_to_cam.txt")
 
 
 def _read_raw_extrinsics(drive: Path, name: str) -> Array:
     file = _find_raw_calibration(drive, name)
-    rows = read_labelled(file)
+    rows = read_labelled_rows(file)
     return _rigid_transform(_get_row(rows, "R", 9, file), _get_row(rows, "T", 3, file))
 
 

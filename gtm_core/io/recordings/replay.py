@@ -8,7 +8,7 @@ from gtm_core.io.messages import Message
 from gtm_core.io.recordings.source import Source
 from gtm_core.io.recordings.topics import Roles
 from gtm_core.io.sensors.inputs import TF_ROLES, Capture, SensorInput
-from gtm_core.io.sensors.links import links_of
+from gtm_core.io.sensors.tf_messages import decode_transforms
 from gtm_core.runtime.log import warn_throttled
 
 _LOOKAHEAD_MESSAGES = {"/tf_static": 100, "/tf": 100, "camera_info": 1, "right/camera_info": 1}
@@ -26,7 +26,7 @@ def prime(source: Source, roles: Roles, sensor: SensorInput[Any]) -> None:
     """Gives the sensor input its extrinsics and calibrations before the first frame."""
     for role, message in _initial_messages(source, roles):
         if role in TF_ROLES:  # to the tree only, since wheel odometry on tf must stay in order
-            sensor.tree.add(links_of(message), static=role == "/tf_static")
+            sensor.tree.add(decode_transforms(message), static=role == "/tf_static")
         else:
             sensor.accept(role, message)
 

@@ -22,7 +22,7 @@ def known_topics(source: Source) -> Roles:
     return {name: name for name in names}
 
 
-def mounts_only(message: messages.Message, base_frame: str) -> messages.Message:
+def without_robot_poses(message: messages.Message, base_frame: str) -> messages.Message:
     """The tf message without recorded robot poses, which would give the base a second parent."""
     transforms = [
         each
@@ -33,7 +33,7 @@ def mounts_only(message: messages.Message, base_frame: str) -> messages.Message:
     return replace(message, transforms=transforms)
 
 
-def loaded(records: Iterator[Record]) -> Iterator[tuple[Record, bytes]]:
+def load_records(records: Iterator[Record]) -> Iterator[tuple[Record, bytes]]:
     """Yields each readable record with its serialised message."""
     for record in records:
         try:

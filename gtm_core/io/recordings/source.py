@@ -36,7 +36,7 @@ class Source(ABC):
     # The frame in which the data set states its poses, if not the sensor's own.
     pose_frame: str | None = None
     # True for a bag. The topics of a folder or video are named after the nodes' default inputs.
-    names_topics = True
+    has_own_topic_names = True
 
     @abstractmethod
     def records(self, topics: Collection[str]) -> Iterator[Record]: ...

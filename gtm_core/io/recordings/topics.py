@@ -11,9 +11,9 @@ from gtm_core.io import messages
 from gtm_core.io.formats.calibration import Calibration, is_side_by_side
 from gtm_core.io.recordings.source import Source
 from gtm_core.io.sensors.camera_info import calibration_from_message
-from gtm_core.io.sensors.depth import holds_depth
-from gtm_core.io.sensors.links import links_of
+from gtm_core.io.sensors.depth import is_depth_image
 from gtm_core.io.sensors.mounts import TransformTree, stereo_offset
+from gtm_core.io.sensors.tf_messages import decode_transforms
 from gtm_core.runtime.log import logger
 from gtm_core.settings.groups import ROLES, topic_option
 
@@ -112,7 +112,7 @@ def _motion_roles(source: Source, chosen: Roles) -> Roles:
 def _depth_topics(source: Source) -> list[str]:
     """Checks the name as well, since a thermal camera's images have the same encodings."""
     named = [name for name in _topics_of_type(source, _IMAGE_TYPES) if "depth" in name.lower()]
-    return [name for name in named if any(map(holds_depth, source.first_messages(name)))]
+    return [name for name in named if any(map(is_depth_image, source.first_messages(name)))]
 
 
 def _check_depth_is_aligned(source: Source, image: str, depth: str) -> None:
@@ -193,7 +193,7 @@ def _is_stereo_pair_on_tf(source: Source, left: str, right: str) -> bool:
     tree = TransformTree()
     for topic in _tf_roles(source):
         for message in source.first_messages(topic, 100):
-            tree.add(links_of(message))
+            tree.add(decode_transforms(message))
     frames = [
         messages.frame_name(each.header.frame_id)
         for topic in (left, right)

@@ -55,7 +55,7 @@ def video_images(path: Path) -> Iterator[tuple[int, Array]]:
 
 
 class Video(Source):
-    names_topics = False
+    has_own_topic_names = False
 
     def __init__(self, path: Path) -> None:
         self.path, count = path, frame_count(path)

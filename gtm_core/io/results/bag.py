@@ -16,7 +16,7 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from gtm_core.errors import InputError
 from gtm_core.io import messages
 from gtm_core.io.files import reading
-from gtm_core.io.recordings.republishing import known_topics, loaded, mounts_only
+from gtm_core.io.recordings.republishing import known_topics, load_records, without_robot_poses
 from gtm_core.io.recordings.source import Source
 from gtm_core.runtime.log import logger, progress
 
@@ -63,9 +63,9 @@ def _write(source: Source, folder: Path, keep_tf: bool) -> int:
             for name in topics
         }
         total = sum(source.topics[name].count for name in topics)
-        for record, data in progress(loaded(source.records(topics)), total, "message"):
+        for record, data in progress(load_records(source.records(topics)), total, "message"):
             if record.topic == "/tf" and not keep_tf:
-                data = messages.serialise(mounts_only(record.message(), "base_link"))
+                data = messages.serialise(without_robot_poses(record.message(), "base_link"))
             writer.write(connections[record.topic], record.time, data)
             count += 1
     return count

@@ -8,7 +8,7 @@ import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array, apply
-from gtm_core.io.files import replacing
+from gtm_core.io.files import atomic_write
 
 if TYPE_CHECKING:
     from gtm_core.pipelines.localization.locator import QueryResult
@@ -39,7 +39,7 @@ def check_figure_name(path: Path) -> None:
 
 
 def save_figure(figure: Any, path: Path) -> None:
-    with replacing(path) as partial:
+    with atomic_write(path) as partial:
         figure.savefig(partial, dpi=110)
 
 

@@ -10,8 +10,8 @@ from typing import Any, TextIO
 import numpy as np
 
 from gtm_core.geometry import Array, adjoint, inverse
-from gtm_core.io.files import protect_inputs, reading, replacing
-from gtm_core.io.formats.trajectories import kitti_row, seconds_text, tum_row
+from gtm_core.io.files import atomic_write, protect_inputs, reading
+from gtm_core.io.formats.trajectories import format_seconds, kitti_row, tum_row
 from gtm_core.io.results.drawing import plot_trajectories
 from gtm_core.pipelines.pipeline import Estimate, State
 
@@ -40,7 +40,7 @@ class RunFolder:
         report, certificate = estimate.report, estimate.report.certificate
         search = f"{certificate.gap:.3g},{certificate.certified:d}" if certificate else ","
         row = (
-            f"{self.states.total()},{seconds_text(stamp)},{report.state.name.lower()},"
+            f"{self.states.total()},{format_seconds(stamp)},{report.state.name.lower()},"
             f"{report.matches},{report.inliers},{search},{report.degraded:d},"
             f"{1e3 * estimate.seconds:.2f},{_sigma_columns(estimate, T_output_sensor)}"
         )
@@ -77,7 +77,7 @@ class RunFolder:
             **details,
         }
         if len(positions):
-            with replacing(self._folder / _SUMMARY_FILE) as partial:
+            with atomic_write(self._folder / _SUMMARY_FILE) as partial:
                 partial.write_text(json.dumps(summary, indent=2) + "\n")
             plot_trajectories(self._folder / _PLOT_FILE, title, {"estimate": positions}, optical)
         return summary

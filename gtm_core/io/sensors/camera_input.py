@@ -40,7 +40,7 @@ class CameraInput(SensorInput[CameraFrame]):
         if depth and parameters.mode in ("mono", "stereo"):
             raise InputError(f"mode {parameters.mode} uses no depth; leave out one of the two")
         self.mode = "depth" if depth else parameters.mode.replace("auto", "mono")
-        self.given_mount = camera_mount(parameters)
+        self.configured_mount = camera_mount(parameters)
         self._file_calibrations = _read_calibration_files(parameters, image_topic)
         self._camera_infos: dict[str, Message] = {}
         self._pending: deque[Message] = deque()  # left images

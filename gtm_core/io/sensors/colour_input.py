@@ -2,12 +2,12 @@
 
 from gtm_core.errors import InputError
 from gtm_core.io.formats.calibration import Calibration
-from gtm_core.io.formats.trajectories import seconds_text
+from gtm_core.io.formats.trajectories import format_seconds
 from gtm_core.io.messages import Message
 from gtm_core.io.sensors.camera_info import calibration_from_message
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.inputs import Capture, SensorInput
-from gtm_core.io.sensors.lens import Lens
+from gtm_core.io.sensors.undistortion import Undistorter
 from gtm_core.pipelines.frames import ColourFrame
 from gtm_core.settings.groups import LensParameters, MountParameters
 
@@ -17,7 +17,7 @@ class ColourInput(SensorInput[ColourFrame]):
 
     def __init__(self, parameters: LensParameters, image_topic: str) -> None:
         super().__init__(MountParameters())
-        self._undistorter = Lens(parameters, image_topic)
+        self._undistorter = Undistorter(parameters, image_topic)
         self._decoder = ImageDecoder(keep_bit_depth=True)
         self._from_camera_info: Calibration | None = None
 
@@ -34,5 +34,5 @@ class ColourInput(SensorInput[ColourFrame]):
     def frame(self, capture: Capture) -> ColourFrame:
         if capture.problem:
             raise InputError(capture.problem)
-        image, name = self._decoder.decode(capture.parts["image"]), seconds_text(capture.stamp)
+        image, name = self._decoder.decode(capture.parts["image"]), format_seconds(capture.stamp)
         return self._undistorter.frame(capture.stamp, name, image, capture.parts["calibration"])

@@ -6,7 +6,7 @@ import numpy as np
 
 from gtm_core.errors import MAX_PIXELS, InputError, check_size
 from gtm_core.geometry import Array
-from gtm_core.io.formats.images import decode_file
+from gtm_core.io.formats.images import decode_image_file
 from gtm_core.io.messages import Message
 from gtm_core.io.sensors.images import raw_pixels
 from gtm_core.runtime.jit import jit
@@ -23,14 +23,14 @@ def _encoding(message: Message) -> str:
     return str(text.partition(";")[0].strip().lower())
 
 
-def holds_depth(message: Message) -> bool:
+def is_depth_image(message: Message) -> bool:
     return _encoding(message) in _DTYPES or "compressedDepth" in getattr(message, "format", "")
 
 
 def decode_depth(message: Message) -> Array:
     if hasattr(message, "format"):
         return depth_in_metres(_decompress(message))
-    if not holds_depth(message):
+    if not is_depth_image(message):
         raise InputError(f"depth must be 16UC1 or 32FC1, not {message.encoding!r}; check the topic")
     return depth_in_metres(raw_pixels(message, _DTYPES[_encoding(message)]))
 
@@ -51,7 +51,7 @@ def _decompress(message: Message) -> Array:
     data = bytes(message.data)
     has_header = "compressedDepth" in message.format and not data.startswith(b"\x89PNG")
     body = data[_COMPRESSED_HEADER.size :] if has_header else data
-    values = _decode_rvl(body) if "rvl" in message.format else decode_file(body)
+    values = _decode_rvl(body) if "rvl" in message.format else decode_image_file(body)
     if values.dtype != np.uint16 or values.ndim != 2:
         raise InputError(f"{message.format!r} holds no 16-bit depth; use the compressedDepth topic")
     if not has_header or _encoding(message) != "32fc1":

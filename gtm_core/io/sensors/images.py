@@ -8,7 +8,7 @@ import numpy as np
 from gtm_core.errors import MAX_PIXELS, InputError, check_size
 from gtm_core.geometry import Array
 from gtm_core.io import messages
-from gtm_core.io.formats.images import decode_file
+from gtm_core.io.formats.images import decode_image_file
 from gtm_core.io.messages import Message
 from gtm_core.io.sensors.contrast import ContrastNormaliser
 
@@ -50,7 +50,7 @@ class ImageDecoder:
         """The image in grey or BGR, whichever the message holds."""
         if hasattr(message, "format"):
             encoding = message.format.split(";")[0].strip().lower()
-            pixels = decode_file(bytes(message.data))
+            pixels = decode_image_file(bytes(message.data))
             bayer = _LAYOUTS.get(encoding.rstrip("0123456789")) if "bayer" in encoding else None
             conversion = bayer[1] if bayer and pixels.ndim == 2 else None
         else:

@@ -18,8 +18,8 @@ from gtm_core.io.messages import Message, frame_name, stamp_of
 from gtm_core.io.sensors.clock_offset import ClockOffset
 from gtm_core.io.sensors.clouds import cloud_records
 from gtm_core.io.sensors.laser import NoReturnDetector, laser_points
-from gtm_core.io.sensors.links import Link, links_of
 from gtm_core.io.sensors.mounts import WORLD_FRAMES, TransformTree, parse_mount
+from gtm_core.io.sensors.tf_messages import StampedTransform, decode_transforms
 from gtm_core.io.sensors.watchdog import Watchdog
 from gtm_core.io.sensors.wheels_and_gyro import GyroBuffer, WheelBuffer
 from gtm_core.pipelines.frames import SECOND, Frame, Reading, Scan
@@ -60,7 +60,7 @@ class SensorInput(ABC, Generic[FrameType]):
         self.tree = TransformTree(WORLD_FRAMES - {parameters.base_frame} | odom_frames)
         self.received: Counter[str] = Counter()
         self.base_frame, self._wheel_frame = parameters.base_frame, parameters.wheel_frame
-        self.given_mount = parse_mount(parameters.mount)
+        self.configured_mount = parse_mount(parameters.mount)
         self._imu_mount = parse_mount(parameters.imu_mount, "imu_mount")
         self._wheels, self._wheels_on_tf, self._gyro = WheelBuffer(), WheelBuffer(), GyroBuffer()
         self._watchdog, self._last_capture = Watchdog(), Capture(0, "", None)
@@ -75,7 +75,7 @@ class SensorInput(ABC, Generic[FrameType]):
 
     def accept(self, role: str, message: Message) -> list[Capture]:
         if role in TF_ROLES:
-            self.accept_links(links_of(message), static=role == "/tf_static")
+            self.accept_transforms(decode_transforms(message), static=role == "/tf_static")
             return []
         self.received[role] += 1
         if role == "wheel_odom":
@@ -86,13 +86,13 @@ class SensorInput(ABC, Generic[FrameType]):
             return self._accept(role, message)
         return []
 
-    def accept_links(self, transforms: list[Link], static: bool) -> None:
+    def accept_transforms(self, transforms: list[StampedTransform], static: bool) -> None:
         self.tree.add(transforms, static)
         for each in transforms:
             if each.parent == self._wheel_frame and each.child == self.tree.root(self.base_frame):
                 self._wheels_on_tf.add_pose(each.stamp, each.child, each.T_parent_child)
 
-    def stand_in(self) -> list[Capture]:
+    def timeout_captures(self) -> list[Capture]:
         """A capture for dead reckoning, with only wheels and gyro, if the sensor has timed out."""
         wheel_stamp, last = self._latest_wheel_stamp(), self._last_capture
         stamp = None if wheel_stamp is None else self._watchdog.poll(wheel_stamp)
@@ -101,9 +101,11 @@ class SensorInput(ABC, Generic[FrameType]):
         now = self._readings_at(stamp, last.base)
         return [replace(last, stamp=stamp, wheels=now.wheels, gyro=now.gyro)] if now.wheels else []
 
-    def mount_of(self, sensor: str) -> Array | None:
+    def lookup_mount(self, sensor: str) -> Array | None:
         """The sensor's pose in `base_frame`, from the parameter or else from tf."""
-        return self._mount_from_tf(sensor) if self.given_mount is None else self.given_mount
+        return (
+            self._mount_from_tf(sensor) if self.configured_mount is None else self.configured_mount
+        )
 
     def flush(self) -> list[Capture]:
         """The captures that still wait for a message, for use at the end of the input."""
@@ -117,9 +119,9 @@ class SensorInput(ABC, Generic[FrameType]):
 
     def _capture(self, message: Message, parts: dict[str, Message], problem: str = "") -> Capture:
         sensor, stamp = frame_name(message.header.frame_id), stamp_of(message)
-        base = self.tree.footing(self.base_frame)
+        base = self.tree.footprint_frame(self.base_frame)
         try:
-            mount = self.mount_of(sensor)
+            mount = self.lookup_mount(sensor)
         except InputError as error:
             mount, problem = None, str(error)
         now = self._readings_at(stamp, base)

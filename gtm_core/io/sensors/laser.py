@@ -6,7 +6,7 @@ import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
-from gtm_core.io.formats.points import LONGEST_SWEEP
+from gtm_core.io.formats.points import MAX_SWEEP_S
 from gtm_core.io.messages import Message
 from gtm_core.runtime.log import log_once
 
@@ -111,7 +111,7 @@ def _check_angles(scan: Message) -> None:
 
 def _has_beam_times(scan: Message) -> bool:
     sweep = abs(scan.time_increment) * len(scan.ranges)
-    if not 0 < sweep < LONGEST_SWEEP:
+    if not 0 < sweep < MAX_SWEEP_S:
         return False
     if 0 < _MAX_SWEEP_PER_SCAN_TIME * scan.scan_time < sweep:
         notice = "by time_increment a sweep takes %.3g s, but scan_time is %.3g s; not using either"

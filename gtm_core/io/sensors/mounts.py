@@ -14,7 +14,7 @@ from gtm_core.geometry import (
     rotation_from_vector,
     transform,
 )
-from gtm_core.io.sensors.links import Link
+from gtm_core.io.sensors.tf_messages import StampedTransform
 from gtm_core.pipelines.frames import R_BASE_OPTICAL, SECOND
 from gtm_core.runtime.log import log_once
 from gtm_core.settings.groups import CameraParameters
@@ -36,13 +36,13 @@ class TransformTree:
 
     def __init__(self, world_frames: frozenset[str] = WORLD_FRAMES) -> None:
         self._world_frames = world_frames
-        self._to_parent: dict[str, Link] = {}
+        self._to_parent: dict[str, StampedTransform] = {}
         self._expiry: dict[str, dict[str, float]] = {}  # stamps, by child and then parent
 
     def __len__(self) -> int:
         return len(self._expiry)
 
-    def add(self, transforms: list[Link], static: bool = True) -> None:
+    def add(self, transforms: list[StampedTransform], static: bool = True) -> None:
         for stamped in transforms:
             parent, child = stamped.parent, stamped.child
             if len(self._expiry) >= _MAX_FRAMES and child not in self._expiry:
@@ -66,7 +66,7 @@ class TransformTree:
             frame = parent
         return frame
 
-    def footing(self, base: str) -> str:
+    def footprint_frame(self, base: str) -> str:
         """The odometry's child frame, which is usually base_footprint.
 
         That is the root if it is fixed to the base, parallel to it and not above it, else the base.

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gtm_core.geometry import Array, rotation_from_vector
-from gtm_core.pipelines.panorama.adjustment import Layout
+from gtm_core.pipelines.panorama.layout import Layout
 from gtm_core.pipelines.panorama.pairwise import PairwiseMatch
 from gtm_core.pipelines.panorama.photo import Photo
 

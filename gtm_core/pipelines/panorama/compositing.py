@@ -9,8 +9,8 @@ import cv2
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.pipelines.panorama.adjustment import Layout
 from gtm_core.pipelines.panorama.bit_depth import BitDepth
+from gtm_core.pipelines.panorama.layout import Layout
 from gtm_core.pipelines.panorama.photo import Photo
 from gtm_core.pipelines.panorama.warping import WarpedImage, Warper, check_projection
 
@@ -22,14 +22,16 @@ _BLEND_WIDTH_FRACTION = 0.06  # of a warped photo's side
 _PREFETCHED_PHOTOS = 2
 
 
-def composite(layout: Layout, projection: str, max_pixels: float, deep: bool = True) -> Array:
+def composite(
+    layout: Layout, projection: str, max_pixels: float, allow_16_bits: bool = True
+) -> Array:
     """The BGR panorama of a wave-corrected layout, at the photos' resolution up to `max_pixels`.
 
-    With `deep`, it has 16 bits if any photo has.
+    With `allow_16_bits`, it has 16 bits if any photo has.
     """
     check_projection(layout, projection)
     photos = list(layout.rotations)
-    bit_depth = BitDepth(photos, deep)
+    bit_depth = BitDepth(photos, allow_16_bits)
     warper, seam_warper, is_ring = _choose_scales(layout, projection, max_pixels)
 
     with ThreadPoolExecutor(_PREFETCHED_PHOTOS) as pool:
@@ -46,7 +48,7 @@ def composite(layout: Layout, projection: str, max_pixels: float, deep: bool = T
     return bit_depth.from_blender(blender.blend(is_ring))
 
 
-def inverse_distortion(layout: Layout) -> Array:
+def distortion_coefficients(layout: Layout) -> Array:
     """OpenCV's five distortion coefficients, fitted to the inverse of the layout's model."""
     distorted = np.linspace(0.01, 1.1, 50)
     ideal = distorted * (1 + layout.distortion * distorted**2)
@@ -60,8 +62,8 @@ def _choose_scales(
     layout: Layout, projection: str, max_pixels: float
 ) -> tuple[Warper, Warper, bool]:
     """The warpers for the output and for the seams, and whether the photos span 360 degrees."""
-    focal_px = layout.focal * np.median([photo.radius for photo in layout.rotations])
-    native = Warper(layout, projection, inverse_distortion(layout)).with_scale(focal_px)
+    focal_px = layout.focal * np.median([photo.half_diagonal for photo in layout.rotations])
+    native = Warper(layout, projection, distortion_coefficients(layout)).with_scale(focal_px)
     bounds = np.array([native.bounds(photo) for photo in layout.rotations])
     width, height = bounds[:, 2:].max(axis=0) - bounds[:, :2].min(axis=0)
     zoom = min(1, math.sqrt(max_pixels / width / height), _MAX_CANVAS_SIDE_PX / max(width, height))

@@ -6,7 +6,7 @@ from typing import cast
 import cv2
 import numpy as np
 
-from gtm_core.estimators.rotation import TurnFit, fit_turn
+from gtm_core.estimators.rotation import RotationFit, fit_rotation_and_focal
 from gtm_core.geometry import Array
 from gtm_core.pipelines.panorama.photo import Photo, match_features
 from gtm_core.search.engine import Limits
@@ -27,7 +27,7 @@ class PairwiseMatch:
     second: Photo
     source: Array  # the inliers' points in the first photo
     target: Array  # and in the second
-    fit: TurnFit
+    fit: RotationFit
 
     def second_rotation(self, first_rotation: Array, focal: float) -> Array:
         """The second photo's `R_panorama_camera`, given the first's."""
@@ -42,7 +42,9 @@ def match_pair(
     if len(source) < _MIN_CORRESPONDENCES:
         return None
     threshold = parameters.threshold * max(first.pixel_size, second.pixel_size)
-    fit = fit_turn(source, target, threshold, focal, cast(Method, parameters.method), _LIMITS)
+    fit = fit_rotation_and_focal(
+        source, target, threshold, focal, cast(Method, parameters.method), _LIMITS
+    )
     # Repeated windows or a shared logo give inliers, but the images do not correlate.
     if not fit.supported or _correlation(first, second, fit) < _MIN_CORRELATION:
         return None
@@ -51,14 +53,16 @@ def match_pair(
 
 def warm_up_matching(parameters: StitchParameters) -> None:
     points = np.eye(3, 2)
-    fit_turn(points, points, 0.1, None, cast(Method, parameters.method), Limits(nodes=1))
+    fit_rotation_and_focal(
+        points, points, 0.1, None, cast(Method, parameters.method), Limits(nodes=1)
+    )
 
 
-def _correlation(first: Photo, second: Photo, fit: TurnFit) -> float:
+def _correlation(first: Photo, second: Photo, fit: RotationFit) -> float:
     """The normalised cross-correlation of the high-passed thumbnails, where they overlap."""
     source, target = (_high_pass(photo.thumbnail) for photo in (first, second))
-    H = second.matrix(fit.focal, target.shape) @ fit.rotation(fit.focal)
-    H = H @ np.linalg.inv(first.matrix(fit.focal, source.shape))
+    H = second.camera_matrix(fit.focal, target.shape) @ fit.rotation(fit.focal)
+    H = H @ np.linalg.inv(first.camera_matrix(fit.focal, source.shape))
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
     warped = cv2.warpPerspective(target, H, source.shape[::-1], flags=flags, borderValue=np.nan)
     rows, columns = np.indices(source.shape)

@@ -25,7 +25,7 @@ class Photo:
     name: str
     load: Callable[[], Array]  # the BGR image; large ones are not kept in memory
     size: tuple[int, int]
-    centre: tuple[float, float]  # in pixels
+    principal_point: tuple[float, float]  # in pixels
     focal: float | None  # in half diagonals, if it is calibrated
     thumbnail: Array
     points: Array  # strongest first
@@ -34,16 +34,23 @@ class Photo:
     pixel_size: float  # in half diagonals, at the resolution of the feature detection
 
     @property
-    def radius(self) -> float:
+    def half_diagonal(self) -> float:
         """In pixels."""
         return math.hypot(*self.size) / 2
 
-    def matrix(self, focal: float, shape: tuple[int, ...]) -> Array:
+    def camera_matrix(self, focal: float, shape: tuple[int, ...]) -> Array:
         """K of the photo resized to `shape`, for a focal length in half diagonals."""
         x, y = shape[1] / self.size[0], shape[0] / self.size[1]
-        cx, cy = (self.centre[0] + 0.5) * x - 0.5, (self.centre[1] + 0.5) * y - 0.5
+        cx, cy = (
+            (self.principal_point[0] + 0.5) * x - 0.5,
+            (self.principal_point[1] + 0.5) * y - 0.5,
+        )
         return np.array(
-            [[focal * self.radius * x, 0, cx], [0, focal * self.radius * y, cy], [0, 0, 1]]
+            [
+                [focal * self.half_diagonal * x, 0, cx],
+                [0, focal * self.half_diagonal * y, cy],
+                [0, 0, 1],
+            ]
         )
 
 
@@ -70,22 +77,22 @@ def detect_features(
         )
     small = downscale(image, max_pixels)
     keypoints, descriptors = _root_sift(_as_8_bit(small), round(2.4 * math.sqrt(max_pixels)))
-    centre = (camera.cx, camera.cy) if camera else ((width - 1) / 2, (height - 1) / 2)
-    radius = math.hypot(width, height) / 2
+    principal_point = (camera.cx, camera.cy) if camera else ((width - 1) / 2, (height - 1) / 2)
+    half_diagonal = math.hypot(width, height) / 2
     scale = np.divide((width, height), small.shape[1::-1])
     bits = max(int(image.max()).bit_length(), 8) if image.dtype == np.uint16 else 8
     return Photo(
         name=frame.name,
         load=(lambda: _as_bgr(reload())) if reload else (lambda: _as_bgr(image)),
         size=(width, height),
-        centre=centre,
-        focal=camera.fx / radius if camera else None,
+        principal_point=principal_point,
+        focal=camera.fx / half_diagonal if camera else None,
         thumbnail=_as_bgr(downscale(small, _THUMBNAIL_PIXELS)),
         # OpenCV's SIFT keypoints are biased by a quarter of a pixel.
-        points=((keypoints + 0.25) * scale - 0.5 - centre) / radius,
+        points=((keypoints + 0.25) * scale - 0.5 - principal_point) / half_diagonal,
         descriptors=descriptors,
         white_level=2**bits - 1,
-        pixel_size=float(scale.mean() / radius),
+        pixel_size=float(scale.mean() / half_diagonal),
     )
 
 

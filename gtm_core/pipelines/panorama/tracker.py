@@ -7,12 +7,12 @@ import numpy as np
 
 from gtm_core.geometry import Array, rotation_from_vector, transform
 from gtm_core.pipelines.frames import R_BASE_OPTICAL, ColourFrame, Pinhole
-from gtm_core.pipelines.panorama.adjustment import Layout, gravity_alignment
 from gtm_core.pipelines.panorama.bundle_adjustment import adjust_and_reject_outliers
+from gtm_core.pipelines.panorama.layout import Layout, gravity_alignment
 from gtm_core.pipelines.panorama.mosaic import Mosaic
 from gtm_core.pipelines.panorama.pairwise import PairwiseMatch, match_pair, warm_up_matching
 from gtm_core.pipelines.panorama.photo import Photo, detect_features
-from gtm_core.pipelines.panorama.placing import loop_closures
+from gtm_core.pipelines.panorama.registration import loop_closures
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
 from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.groups import StitchParameters
@@ -36,15 +36,15 @@ class PanoramaTracker(Pipeline[ColourFrame]):
         self._parameters = parameters
         self._reset()
 
-    def clear_soon(self) -> None:
+    def request_reset(self) -> None:
         """Starts a new panorama with the next frame. Any thread may call this."""
-        self.clearing = True
+        self.reset_requested = True
 
     def warm_up(self) -> None:
         warm_up_matching(self._parameters)
 
     def _reset(self) -> None:
-        self.clearing = False
+        self.reset_requested = False
         self.mosaic: Mosaic | None = None
         self.pose = transform(R_BASE_OPTICAL)
         self.R_panorama_camera = np.eye(3)
@@ -54,16 +54,16 @@ class PanoramaTracker(Pipeline[ColourFrame]):
 
     def _estimate(self, frame: ColourFrame) -> Estimate:
         """Detect features, match a keyframe, update the rotation, and extend the mosaic."""
-        if self.clearing:
+        if self.reset_requested:
             self._reset()
         photo = detect_features(frame, _DETECTION_PIXELS)
         if self.mosaic is None or self._should_reinitialise(self.mosaic, frame.camera):
             return Estimate(self.pose, Report(self._initialise(photo, frame.camera)))
 
         match = self._match_keyframe(photo, self.mosaic.layout)
-        if match is None and self.mosaic.spares and self._has_capacity(self.mosaic, photo):
+        if match is None and self.mosaic.candidates and self._has_capacity(self.mosaic, photo):
             # A wide step may overlap only a candidate.
-            self.mosaic = self.mosaic.completed()
+            self.mosaic = self.mosaic.promote_candidates()
             match = self._match_keyframe(photo, self.mosaic.layout)
         if match is None:
             self._lost_frames += 1
@@ -84,7 +84,7 @@ class PanoramaTracker(Pipeline[ColourFrame]):
     def _should_reinitialise(self, mosaic: Mosaic, camera: Pinhole | None) -> bool:
         """The first keyframe can be replaced as long as no other depends on it."""
         stale = self._lost_frames > _MAX_INITIAL_LOST_FRAMES or camera != self._camera
-        return stale and not mosaic.links
+        return stale and not mosaic.matches
 
     def _initialise(self, photo: Photo, camera: Pinhole | None) -> State:
         if len(photo.points) < _MIN_INITIAL_FEATURES:
@@ -122,18 +122,20 @@ class PanoramaTracker(Pipeline[ColourFrame]):
         nearest = (keyframes[index] for index in np.argsort(self._keyframe_angles(layout)))
         pairs = [(other, photo) for other in nearest if other is not match.first]
         rotations = {**layout.rotations, photo: self.R_panorama_camera}
-        layout = replace(layout, rotations=rotations, focal=layout.focal if mosaic.links else focal)
+        layout = replace(
+            layout, rotations=rotations, focal=layout.focal if mosaic.matches else focal
+        )
         closures = loop_closures(layout, pairs[:_LOOP_CLOSURE_KEYFRAMES], self._parameters)
         layout, matches = adjust_and_reject_outliers(
-            layout, [*mosaic.links, match, *closures], mosaic.calibrated, iterations=6
+            layout, [*mosaic.matches, match, *closures], mosaic.calibrated, iterations=6
         )
         self.R_panorama_camera = layout.rotations[photo]
         self._R_world_panorama = _world_alignment(layout)
-        kept = mosaic.spares if self._has_capacity(mosaic, photo, new_frames=1) else ()
+        kept = mosaic.candidates if self._has_capacity(mosaic, photo, new_frames=1) else ()
         return Mosaic(layout, mosaic.calibrated, tuple(matches), kept).without_covered_candidates()
 
     def _has_capacity(self, mosaic: Mosaic, photo: Photo, new_frames: int = 0) -> bool:
-        stored = len(mosaic.layout.rotations) + len(mosaic.spares)
+        stored = len(mosaic.layout.rotations) + len(mosaic.candidates)
         return stored + new_frames <= self._max_stored_frames(photo)
 
     def _max_stored_frames(self, photo: Photo) -> float:

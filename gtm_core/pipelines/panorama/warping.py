@@ -8,7 +8,7 @@ import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array, rotation_from_vector
-from gtm_core.pipelines.panorama.adjustment import Layout
+from gtm_core.pipelines.panorama.layout import Layout
 from gtm_core.pipelines.panorama.photo import Photo, downscale
 
 _MAX_OFF_AXIS_RAD = math.radians(80)  # beyond this, a plane or cylinder grows without bound
@@ -46,7 +46,7 @@ class Warper:
         return np.array([left, y, left + width, y + height])
 
     def load_and_warp(self, photo: Photo) -> WarpedImage:
-        zoom = self.scale / (self.layout.focal * photo.radius)
+        zoom = self.scale / (self.layout.focal * photo.half_diagonal)
         warped_pixels = photo.size[0] * photo.size[1] * zoom**2
         return self.warp(photo, downscale(photo.load(), 1.5 * warped_pixels))
 
@@ -80,7 +80,7 @@ class Warper:
         if self.projection != "planar":
             offset = round(math.atan2(rotation[0, 2], rotation[2, 2]) * self.scale)
         R = rotation_from_vector((0, -offset / self.scale, 0)) @ rotation
-        K = photo.matrix(self.layout.focal, shape)
+        K = photo.camera_matrix(self.layout.focal, shape)
         return offset, K.astype(np.float32), R.astype(np.float32)
 
 

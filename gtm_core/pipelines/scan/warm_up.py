@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtm_core.estimators.compiling import compile_search_in_background
 from gtm_core.estimators.field_problem import field_problem, field_residuals
-from gtm_core.estimators.length_agreement import agreeing_matches
+from gtm_core.estimators.length_consistency import consistent_matches
+from gtm_core.estimators.precompile import compile_search_in_background
 from gtm_core.geometry import Array
 from gtm_core.pipelines.frames import Scan
 from gtm_core.pipelines.scan.cloud.icp import align
@@ -29,7 +29,7 @@ def warm_up(parameters: RegistrationParameters, odometry: bool = False) -> None:
     with compile_search_in_background():
         cloud = Cloud(room, _VOXEL_M)
         keypoints = cloud.features("histograms").points
-        agreeing_matches(keypoints, keypoints, _VOXEL_M, 10)
+        consistent_matches(keypoints, keypoints, _VOXEL_M, 10)
         align(room[:100], cloud.surface, np.eye(4), _VOXEL_M)
         problem = _warm_up_2d(room[:60] * (0.25, 0.25, 0)) if odometry else None
     if problem:

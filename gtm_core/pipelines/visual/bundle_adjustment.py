@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gtm_core.estimators.gauss_newton import descent, turn
+from gtm_core.estimators.gauss_newton import gauss_newton_step, rotate_in_place
 from gtm_core.geometry import Array, inverse, transform
 from gtm_core.pipelines.motion.calibration import SCALE, SIZE, Calibration
 from gtm_core.pipelines.motion.factors import ROBUST_WIDTH, Factor
@@ -147,7 +147,7 @@ def _gauss_newton(
         for a in range(size + 2):
             for b in range(a):
                 system[b, a] = system[a, b]
-        update, decrease = descent(system)[:size], 0.0
+        update, decrease = gauss_newton_step(system)[:size], 0.0
         for a in range(size):
             decrease -= update[a] * system[a, size + 1]
         if iteration == iterations or (decrease < _CONVERGED_COST_DECREASE and widening == 1):
@@ -157,7 +157,7 @@ def _gauss_newton(
             calibration[a] += update[a]
         for index in range(len(poses)):
             at = SIZE + 6 * index
-            turn(poses[index], update[at + 3], update[at + 4], update[at + 5])
+            rotate_in_place(poses[index], update[at + 3], update[at + 4], update[at + 5])
             for a in range(3):
                 poses[index, a, 3] += update[at + a]
     return system, scale_jacobian, update, cost

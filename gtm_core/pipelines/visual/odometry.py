@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gtm_core.estimators.compiling import compile_search_in_background
+from gtm_core.estimators.precompile import compile_search_in_background
 from gtm_core.geometry import Array, inverse
 from gtm_core.pipelines.frames import CameraFrame
 from gtm_core.pipelines.motion.calibration import WHEEL_RADIUS, Calibration

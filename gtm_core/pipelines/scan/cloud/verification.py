@@ -8,7 +8,7 @@ import numpy as np
 
 from gtm_core.estimators.alignment import squared_errors
 from gtm_core.estimators.candidate import Candidate
-from gtm_core.estimators.level import MARGIN, level_candidates
+from gtm_core.estimators.gravity_aligned import MARGIN, gravity_aligned_candidates
 from gtm_core.estimators.rigid import rigid_candidates
 from gtm_core.geometry import Array, apply, gravity_alignment, inverse, transform
 from gtm_core.pipelines.scan.cloud import descriptors
@@ -30,7 +30,7 @@ _THRESHOLD_VOXELS = 1.2
 _INLIER_DISTANCE_VOXELS = 1.5
 _SAME_PLACE_VOXELS = 3.0
 _GRAVITY_ALIGNED_TOLERANCE = 0.5  # thresholds
-_MIN_GAIN_RATIO = 0.2  # to the best candidate's, for a pose to be worth aligning
+_MIN_CANDIDATE_SCORE_RATIO = 0.2  # to the best candidate's, for a pose to be worth aligning
 _MAX_SIZE_RATIO = 3  # of the surfaces, beyond which the larger one's agreement says little
 
 # A pose holds if much of the clouds agrees, and more than at any other place.
@@ -116,7 +116,7 @@ class Verifier:
             self._hypotheses += [
                 _Hypothesis(each, pairs, *self._surfaces)
                 for each in candidates
-                if each.gain >= _MIN_GAIN_RATIO * candidates[0].gain
+                if each.score >= _MIN_CANDIDATE_SCORE_RATIO * candidates[0].score
             ]
         if not self._hypotheses:
             doubt = "the clouds show too little surface to describe"
@@ -150,7 +150,7 @@ class Verifier:
         limits = replace(self._limits, tolerance=_GRAVITY_ALIGNED_TOLERANCE)
         return [
             replace(each, pose=inverse(gravity[1]) @ each.pose @ gravity[0])
-            for each in level_candidates(source, target, threshold, method, limits)
+            for each in gravity_aligned_candidates(source, target, threshold, method, limits)
         ]
 
     def _verify_by_agreement(self) -> Match:

@@ -13,7 +13,7 @@ from gtm_core.pipelines.scan.match import Match
 from gtm_core.pipelines.scan.voxels import first_in_voxel
 from gtm_core.search.engine import Certificate, Limits, search
 from gtm_core.search.problem import EnclosedProblem
-from gtm_core.search.rivals import best_rival
+from gtm_core.search.second_best import search_second_best
 
 MAX_NODES = 1_500_000
 _MAX_LOCAL_NODES = 10_000
@@ -107,7 +107,7 @@ class _Searches:
         domain = np.vstack([self._problem.domain[:2], [point[2] - math.pi, point[2] + math.pi]])
         problem, limits = replace(self._problem, domain=domain), self._limits(_FINE_TOLERANCE)
         largest = self._largest_loss
-        second, certificate = best_rival(
+        second, certificate = search_second_best(
             problem, self._threshold, limits, _around(point), ceiling * largest
         )
         self._done.append(certificate)

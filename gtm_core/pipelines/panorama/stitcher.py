@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from gtm_core.errors import InputError, NoResultError, check_size
 from gtm_core.pipelines.frames import ColourFrame
-from gtm_core.pipelines.panorama.adjustment import Layout
+from gtm_core.pipelines.panorama.layout import Layout
 from gtm_core.pipelines.panorama.photo import Photo, detect_features
 from gtm_core.runtime.log import logger, progress
 from gtm_core.settings.groups import StitchParameters
@@ -20,7 +20,7 @@ _ADVICE = "take them from one spot, with a third or more of each shared with the
 Loader = Callable[[], ColourFrame]
 
 
-def arrange(
+def estimate_layout(
     loaders: dict[str, Loader], parameters: StitchParameters
 ) -> tuple[Layout, dict[str, str]]:
     """Detect features and register the photos, from coarse to fine, then report what is left out.
@@ -31,7 +31,7 @@ def arrange(
     best = None
     for max_pixels in _DETECTION_PIXELS:
         photos, unusable = _detect_all(loaders, max_pixels, parameters)
-        from gtm_core.pipelines.panorama.placing import register_photos, warn_of_parallax
+        from gtm_core.pipelines.panorama.registration import register_photos, warn_of_parallax
 
         result = register_photos(photos, parameters)
         if result and (not best or len(result[0].rotations) > len(best[0].rotations)):

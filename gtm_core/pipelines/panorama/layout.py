@@ -56,7 +56,7 @@ def gravity_alignment(layout: Layout) -> Array:
     return rotation_from_vector((0, np.pi - gap_yaw, 0)) @ alignment
 
 
-def levelled(layout: Layout) -> Layout:
+def wave_correct(layout: Layout) -> Layout:
     alignment = gravity_alignment(layout)
     rotations = {photo: alignment @ rotation for photo, rotation in layout.rotations.items()}
     return replace(layout, rotations=rotations)

@@ -5,7 +5,7 @@ from gtm_core.search.engine import Certificate, Limits, search
 from gtm_core.search.problem import EnclosedProblem
 
 
-def best_rival(
+def search_second_best(
     problem: EnclosedProblem, threshold: float, limits: Limits, excluded: Array, ceiling: float
 ) -> tuple[Array | None, Certificate]:
     """The best point outside the box `excluded`, if one costs less than the ceiling.

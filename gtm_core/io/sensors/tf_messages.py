@@ -11,7 +11,7 @@ from gtm_core.pipelines.frames import SECOND
 _CDR_HEADER_BYTES = 4
 
 
-class Link(NamedTuple):
+class StampedTransform(NamedTuple):
     stamp: int
     parent: str
     child: str
@@ -22,7 +22,7 @@ class Link(NamedTuple):
         return checked_transform(self.values[:3], self.values[3:])
 
 
-def links_of(message: Message | bytes) -> list[Link]:
+def decode_transforms(message: Message | bytes) -> list[StampedTransform]:
     """Also takes the serialised message, since rclpy needs 0.3 ms to build each transform."""
     if isinstance(message, bytes):
         try:
@@ -33,11 +33,13 @@ def links_of(message: Message | bytes) -> list[Link]:
     for each in message.transforms:
         t, q = each.transform.translation, each.transform.rotation
         frames = frame_name(each.header.frame_id), frame_name(each.child_frame_id)
-        transforms.append(Link(stamp_of(each), *frames, (t.x, t.y, t.z, q.x, q.y, q.z, q.w)))
+        transforms.append(
+            StampedTransform(stamp_of(each), *frames, (t.x, t.y, t.z, q.x, q.y, q.z, q.w))
+        )
     return transforms
 
 
-def _deserialise(data: bytes) -> list[Link]:
+def _deserialise(data: bytes) -> list[StampedTransform]:
     byte_order, body, offset = "<" if data[1] & 1 else ">", data[_CDR_HEADER_BYTES:], 0
 
     def read(layout: str, alignment: int) -> tuple[float, ...]:
@@ -56,5 +58,5 @@ def _deserialise(data: bytes) -> list[Link]:
     for _ in range(int(read("I", 4)[0])):
         seconds, nanoseconds = read("iI", 4)
         stamp, parent, child = int(seconds * SECOND + nanoseconds), read_frame_id(), read_frame_id()
-        transforms.append(Link(stamp, parent, child, read("7d", 8)))
+        transforms.append(StampedTransform(stamp, parent, child, read("7d", 8)))
     return transforms

@@ -10,7 +10,7 @@ from gtm_core.estimators.gravity_aligned_problem import gravity_aligned_problem,
 from gtm_core.geometry import Array, apply, inverse, planar_transform, rotation_angle, transform
 from gtm_core.search.engine import Certificate, Limits, search
 from gtm_core.search.methods import Method
-from gtm_core.search.rivals import best_rival
+from gtm_core.search.second_best import search_second_best
 
 # A pose's score is how far its loss lies below the maximum. These are shares of the best score.
 MARGIN = 0.25  # by which a unique pose leads every distinct one
@@ -22,7 +22,7 @@ _SAME_YAW_RAD = 0.25
 _SAME_TRANSLATION_THRESHOLDS = 3.0  # along each axis
 
 
-def level_candidates(
+def gravity_aligned_candidates(
     source: Array, target: Array, threshold: float, method: Method, limits: Limits
 ) -> list[Candidate]:
     """The best pose, then the second best if its score comes close."""
@@ -56,7 +56,7 @@ def _prove_margin(
     centroid = scores @ moved / scores.sum() if scores.any() else moved[0]
     max_loss = len(source) * threshold
     window = np.array([_SAME_YAW_RAD, *[_SAME_TRANSLATION_THRESHOLDS * threshold] * 3])
-    point, certificate = best_rival(
+    point, certificate = search_second_best(
         gravity_aligned_problem(moved - centroid, target - centroid, threshold),
         threshold,
         replace(limits, tolerance=_SCORE_TOLERANCE * score / threshold),

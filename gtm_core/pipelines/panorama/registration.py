@@ -8,13 +8,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.pipelines.panorama.adjustment import Layout
 from gtm_core.pipelines.panorama.bundle_adjustment import (
     adjust_and_reject_outliers,
     bundle_adjust,
     median_error_px,
     median_error_rad,
 )
+from gtm_core.pipelines.panorama.layout import Layout
 from gtm_core.pipelines.panorama.pairwise import PairwiseMatch, match_pair
 from gtm_core.pipelines.panorama.photo import Photo, match_features
 from gtm_core.runtime.log import logger

@@ -19,7 +19,7 @@ _MAX_COMPARISONS = 2e10  # some seconds
 _MAX_CLIQUE_SIZE = 100  # a larger clique is subsampled
 
 
-def agreeing_matches(source: Array, target: Array, threshold: float, count: int) -> Array:
+def consistent_matches(source: Array, target: Array, threshold: float, count: int) -> Array:
     """The indices of up to `count` matches, from the largest near-cliques."""
     table = _centred_table(source, target)
     tolerance = _tolerance(table, threshold)

@@ -10,7 +10,7 @@ from gtm_core.pipelines.frames import ColourFrame
 from gtm_core.settings.groups import LensParameters
 
 
-class Lens:
+class Undistorter:
     def __init__(self, parameters: LensParameters, topic: str = "") -> None:
         self._geometry, self._topic = parameters.image_geometry, topic
         file = parameters.calibration_file

@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gtm_core.api.arguments import as_valid_points, checked_parameters
-from gtm_core.io.formats.maps import from_points, read_map
+from gtm_core.io.formats.maps import map_from_points, read_map
 from gtm_core.io.sensors.mounts import parse_mount
 from gtm_core.pipelines.frames import Scan
 from gtm_core.pipelines.localization.locator import Location, Locator
@@ -25,5 +25,5 @@ def locate(
     if isinstance(map, str | os.PathLike):
         scan_map = read_map(Path(map))
     else:
-        scan_map = from_points(as_valid_points("map", map))
+        scan_map = map_from_points(as_valid_points("map", map))
     return Locator(LidarParameters.pick(values)).run([scan], scan_map)[0]
