@@ -44,14 +44,14 @@ class TfBroadcaster:
                 self._node.destroy_publisher(self._publisher)
                 self._publisher = None
 
-    def on_transforms(self, links: list[StampedTransform], static: bool) -> None:
+    def on_transforms(self, transforms: list[StampedTransform], static: bool) -> None:
         """Watches the static tree grow, and warns if another node broadcasts our transform."""
         self._static_message_count += static
         if static and len(self._tree) > self._frame_count:
             self._frame_count, self._last_new_frame_time = len(self._tree), time.monotonic()
         with self._lock:
             our_frames = self._sent[-1][1:] if self._sent else None
-            if any(link[1:3] == our_frames and link[:3] not in self._sent for link in links):
+            if any(each[1:3] == our_frames and each[:3] not in self._sent for each in transforms):
                 warn_throttled(
                     "another node also publishes %s on tf; set wheel_frame, or publish_tf:=false",
                     " -> ".join(our_frames or ()),
