@@ -1,10 +1,14 @@
-"""`gtm odom` on recordings of small robots."""
+"""`gtm odom` on recordings of small robots.
+
+One camera must give the distance to about a tenth. With rounding or slight noise, the
+RealSense's monocular drift is 8 to 10.3 %, and the TurtleBot's turns err by up to 1.2 degrees.
+"""
 
 import json
 
 import numpy as np
 import pytest
-from helpers import degrees_between, metres_between, poses_in, slow
+from helpers import degrees_between, metres_between, poses_in
 
 from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.io.results.metrics import drift, path_lengths
@@ -35,20 +39,18 @@ def test_a_turtlebot_from_stop_to_stop(run, data):
     assert np.abs(ours - truth)[1::2, 1].max() < 1.5
 
 
-@pytest.mark.slow
 def test_a_rover_on_pale_sand(run, data):
     truth = read_trajectory(data / "robots/rover/poses.txt").poses
-    assert drift(run("rover/images", "--camera-height", 0.215), truth, [25]).translation < 12
+    assert drift(run("rover/images", "--camera-height", 0.215), truth, [25]).translation < 10
 
 
-@pytest.mark.parametrize(("mode", "percent"), [("mono", 15), slow("depth", 7)])
+@pytest.mark.parametrize(("mode", "percent"), [("mono", 11), ("depth", 7)])
 def test_a_realsense_over_a_plain_floor(run, data, mode, percent):
     truth = read_trajectory(data / "robots/realsense/reference.txt").poses
     assert drift(run("realsense/bag", "--mode", mode), truth, [1]).translation < percent
 
 
-@pytest.mark.slow
-def test_a_camera_on_a_moving_arm_is_doubted_but_never_wild(run, tmp_path):
+def test_a_camera_on_a_moving_arm_is_degraded_but_never_diverges(run, tmp_path):
     poses = run("garden/video.avi", "--camera-height", 0.25)
     assert max(map(degrees_between, poses, poses[1:])) < 45
     assert path_lengths(poses)[-1] < 30

@@ -7,7 +7,15 @@ import cv2
 import numpy as np
 import pytest
 import yaml
-from helpers import assert_close, degrees_between, poses_in, slow, table_in, true_tour
+from helpers import (
+    assert_close,
+    degrees_between,
+    metres_between,
+    poses_in,
+    slow,
+    table_in,
+    true_tour,
+)
 from recordings import entries_of, write_ros2
 
 from gtm_core.geometry import inverse
@@ -39,7 +47,7 @@ def entries(indoor):
     return entries_of(indoor)
 
 
-def changed(entries, path, topic, change):
+def bag_with(entries, path, topic, change):
     return write_ros2(path, [(t, n, change(m) if t == topic else m) for t, n, m in entries])
 
 
@@ -54,8 +62,9 @@ def test_the_camera_alone_is_the_default(run, indoor, tmp_path):
     assert run.errors.count("also allows --wheel-odom-topic /wheel_odom, --depth-topic") == 1
     assert (rows[3]["state"], rows[-1]["state"]) == ("stationary", "tracking")
     assert list(rows[0])[-2:] == ["sigma_m", "sigma_rad"]
-    assert 1e-4 < float(rows[60]["sigma_m"]) < 3e-2
-    assert 2e-5 < float(rows[60]["sigma_rad"]) < 2e-2
+    # A filter learns little from a step whose standard deviation exceeds its length.
+    assert 1e-4 < float(rows[60]["sigma_m"]) < metres_between(*true_tour(indoor)[59:61])
+    assert 2e-5 < float(rows[60]["sigma_rad"]) < np.radians(0.5)
 
 
 def test_depth_needs_no_height(run, indoor):
@@ -63,7 +72,7 @@ def test_depth_needs_no_height(run, indoor):
 
 
 @pytest.mark.parametrize("words", [slow(WHEELS), slow(GYRO), WHEELS + GYRO, DEPTH + WHEELS + GYRO])
-def test_slip_and_bias_do_not_drag_the_camera_along(run, indoor, words):
+def test_wheel_slip_and_gyro_bias_do_not_bias_the_pose(run, indoor, words):
     """The wheels alone end 0.2 m and 9 degrees off, and the gyro alone 2.7 degrees."""
     assert_close(run(*words)[-1], true_tour(indoor)[-1], 0.04, 1.2)
 
@@ -71,27 +80,29 @@ def test_slip_and_bias_do_not_drag_the_camera_along(run, indoor, words):
 @pytest.mark.parametrize(
     ("words", "factor"), [((), 0.85), slow((), 1.12), slow(DEPTH, 0.5), (DEPTH, 1.2)]
 )
-def test_nor_does_a_wrong_wheel_radius(run, indoor, entries, tmp_path, words, factor):
+def test_a_wrong_wheel_radius_does_not_bias_the_pose(run, indoor, entries, tmp_path, words, factor):
     def scaled(odometry):
         pose = messages.to_transform(odometry.pose.pose.position, odometry.pose.pose.orientation)
         pose[:3, 3] *= factor
         return messages.odometry_message(odometry.header, "base_link", pose)
 
-    bag = changed(entries, tmp_path / "bag", "/wheel_odom", scaled)
+    bag = bag_with(entries, tmp_path / "bag", "/wheel_odom", scaled)
     assert_close(run(*words, *WHEELS, source=bag)[-1], true_tour(indoor)[-1], 0.07, 1.5)
     assert "wheels" in run.errors
 
 
 @pytest.mark.parametrize(
-    ("farthest", "cause"), [(1, "few features have a depth"), (6000, "depths")]
+    ("max_depth_mm", "cause"), [(1, "few features have a depth"), (6000, "depths")]
 )
-def test_missing_or_senseless_depths_are_flagged(run, entries, tmp_path, farthest, cause):
-    def garbled(depth):
-        patches = np.random.default_rng(depth.data[-99:]).integers(0, farthest, (12, 16), np.uint16)
+def test_missing_or_random_depths_degrade_the_pose(run, entries, tmp_path, max_depth_mm, cause):
+    def randomised(depth):
+        patches = np.random.default_rng(depth.data[-99:]).integers(
+            0, max_depth_mm, (12, 16), np.uint16
+        )
         pixels = cv2.imencode(".png", np.kron(patches, np.ones((40, 40), np.uint16)))[1]
         return replace(depth, data=np.append(depth.data[:12], pixels))
 
-    run(*DEPTH, source=changed(entries[:600], tmp_path / "bag", DEPTH_TOPIC, garbled))
+    run(*DEPTH, source=bag_with(entries[:600], tmp_path / "bag", DEPTH_TOPIC, randomised))
     assert "of the poses are degraded" in run.errors.splitlines()[-1]
     assert cause in run.errors.splitlines()[-1]
 

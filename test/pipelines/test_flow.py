@@ -44,10 +44,13 @@ def test_the_stated_covariance_covers_the_errors_in_noise():
 
 def test_an_unrelated_image_matches_little_near_the_prediction():
     expected = FlowPrediction(PIXELS, np.tile(np.eye(2), (len(PIXELS), 1, 1)))
-    matches = optical_flow(
-        pyramid(IMAGE), pyramid(texture(1)), PIXELS, expected, (21, 11), pyramidal=False
-    )
-    assert len(matches) < 0.4 * len(PIXELS)
+    others = (pyramid(texture(seed)) for seed in range(1, 11))
+    shares = [
+        len(optical_flow(pyramid(IMAGE), other, PIXELS, expected, (21, 11), False)) / len(PIXELS)
+        for other in others
+    ]
+    assert np.mean(shares) < 0.25
+    assert max(shares) < 0.4
 
 
 def test_the_shift_of_a_whole_image():

@@ -95,7 +95,8 @@ def test_an_unknown_height_is_never_assumed_silently(mono_frames, caplog):
 
 def test_wheels_set_the_scale(mono_frames, caplog):
     frames = [replace(f, wheels=Reading(pose)) for f, pose in zip(mono_frames, CURVE, strict=True)]
-    assert_close(track(frames, camera_height=9.0)[-1].pose, final_truth(CURVE), 0.1, 0.3)
+    metres = 0.005 * 13.5  # half a percent of the path, as with a correct height
+    assert_close(track(frames, camera_height=9.0)[-1].pose, final_truth(CURVE), metres, 0.3)
     assert "check camera_height" in caplog.text
 
 
@@ -148,7 +149,8 @@ def test_turning_on_the_spot(stereo):
     poses = constant_twist(2) + constant_twist(16, yaw=1.5)
     estimates = track(render(poses, stereo=stereo))
     assert State.LOST not in states(estimates)
-    assert_close(estimates[-1].pose, final_truth(poses), 0.03 if stereo else 0.12, 0.4)
+    # One camera has no scale before it drives, but must stay within two cells of a 5 cm costmap.
+    assert_close(estimates[-1].pose, final_truth(poses), 0.03 if stereo else 0.1, 0.4)
 
 
 @pytest.mark.parametrize("stereo", [False, True])
