@@ -10,7 +10,6 @@ from gtm_core.pipelines.motion.calibration import DISPARITY, FOCAL, RADIAL, SCAL
 from gtm_core.runtime.jit import fast_jit, inlined
 
 _DISPARITY, _DISPARITY_TERMS = DISPARITY.start, DISPARITY.stop - DISPARITY.start
-_MAX_ROW_ENTRIES = 40
 
 
 @fast_jit
@@ -35,7 +34,7 @@ def add_landmark_factors(
     which is the inverse depth in the first view. `a_by_b` is a derivative too. Returns the cost.
     """
     landmark, residual = len(system) - 2, len(system) - 1  # their columns
-    columns, values = np.empty(_MAX_ROW_ENTRIES, np.uint64), np.empty(_MAX_ROW_ENTRIES)
+    columns, values = np.empty(len(system), np.uint64), np.empty(len(system))
     rho_by_z = np.empty(len(poses))  # by each edge's translation along the optical axis
     to_metric, inverse_width_sq = math.exp(-calibration[SCALE]), 1 / (width * width)
     cost, total_weight, first = 0.0, 1e-12, 0
