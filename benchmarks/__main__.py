@@ -12,7 +12,6 @@ PARTS = (
     "search",
     "visual",
     "robots",
-    "camera_ablation",
     "hard_matches",
     "camera_ablation",
     "registration",

@@ -45,5 +45,5 @@ def table_in(folder):
     return list(csv.DictReader((folder / "frames.csv").read_text().splitlines()))
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+def before_release(*values):
+    return pytest.param(*values, marks=pytest.mark.release)

@@ -9,10 +9,10 @@ import pytest
 import yaml
 from helpers import (
     assert_close,
+    before_release,
     degrees_between,
     metres_between,
     poses_in,
-    slow,
     table_in,
     true_tour,
 )
@@ -71,14 +71,17 @@ def test_depth_needs_no_height(run, indoor):
     assert_close(run(*DEPTH, "--camera-height", 2)[-1], true_tour(indoor)[-1], 0.02, 0.4)
 
 
-@pytest.mark.parametrize("words", [slow(WHEELS), slow(GYRO), WHEELS + GYRO, DEPTH + WHEELS + GYRO])
+@pytest.mark.parametrize(
+    "words", [before_release(WHEELS), before_release(GYRO), WHEELS + GYRO, DEPTH + WHEELS + GYRO]
+)
 def test_wheel_slip_and_gyro_bias_do_not_bias_the_pose(run, indoor, words):
     """The wheels alone end 0.2 m and 9 degrees off, and the gyro alone 2.7 degrees."""
     assert_close(run(*words)[-1], true_tour(indoor)[-1], 0.04, 1.2)
 
 
 @pytest.mark.parametrize(
-    ("words", "factor"), [((), 0.85), slow((), 1.12), slow(DEPTH, 0.5), (DEPTH, 1.2)]
+    ("words", "factor"),
+    [((), 0.85), before_release((), 1.12), before_release(DEPTH, 0.5), (DEPTH, 1.2)],
 )
 def test_a_wrong_wheel_radius_does_not_bias_the_pose(run, indoor, entries, tmp_path, words, factor):
     def scaled(odometry):

@@ -4,7 +4,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import pytest
-from helpers import slow
+from helpers import before_release
 from PIL import Image
 
 from gtm_core.geometry import transform
@@ -157,7 +157,7 @@ def test_refusals_and_the_size_limit(gtm, refused, ring, tmp_path):
     assert 0.1e6 < read_outputs(tmp_path)[0][..., 0].size <= 0.2e6
 
 
-@pytest.mark.parametrize("form", [slow("video"), "bag"])
+@pytest.mark.parametrize("form", [before_release("video"), "bag"])
 def test_a_stream_gives_keyframes_only(gtm, turn, tmp_path, form):
     source = tmp_path / ("turn.avi" if form == "video" else "turn")
     if form == "video":

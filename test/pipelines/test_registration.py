@@ -3,7 +3,7 @@ from itertools import islice
 import numpy as np
 import pytest
 from blinding import blind_scans
-from helpers import assert_close, relative, slow
+from helpers import assert_close, before_release, relative
 from scans import CORRIDOR, POSES, bare, scans, track
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
@@ -72,14 +72,14 @@ def test_the_papers_front_end(data):
     assert result.reliable
 
 
-@pytest.mark.parametrize("seed", [1, *map(slow, range(2, 9))])
+@pytest.mark.parametrize("seed", [1, *map(before_release, range(2, 9))])
 def test_unrelated_streets_are_not_reliable(pair, seed):
     result = register(Street(seed=seed).scan(POSES[40])[0], pair[1], DEFAULTS)
     assert not result.reliable
     assert np.linalg.eigvalsh(result.covariance[:3, :3]).max() > 1
 
 
-@pytest.mark.parametrize(("seed", "first"), [slow(1, 14), (39, 2)])
+@pytest.mark.parametrize(("seed", "first"), [before_release(1, 14), (39, 2)])
 def test_streets_that_share_a_corner_by_chance_are_told_apart(seed, first):
     clouds = [*islice(blind_scans("unrelated", np.random.default_rng(seed)), first, first + 2)]
     assert not register(*clouds[::-1], DEFAULTS).reliable

@@ -46,7 +46,7 @@ def test_every_module_is_installed():
     assert not [module for module in modules if not (installed / module).exists()]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_runs_where_no_numba_cache_can_be_written(ros, tmp_path):
     """Files take the place of the cache's folders, since permissions would not stop root."""
     copy = shutil.copytree(

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 import yaml
-from helpers import assert_close, poses_in, slow, true_poses
+from helpers import assert_close, before_release, poses_in, true_poses
 from rig import ODOM, STATUS, TF, OdometryHarness, in_base
 from ros_harness import command, parameter, pose_of, recorded, remap, ros_type, to_rclpy
 
@@ -18,7 +18,7 @@ from gtm_core.scene.street import CAMERA, T_BASE_CAMERA
 from gtm_core.settings.groups import GROUPS, VisualParameters
 
 
-@pytest.mark.parametrize("mode", [slow("mono"), "auto"])
+@pytest.mark.parametrize("mode", [before_release("mono"), "auto"])
 def test_gives_the_poses_of_the_command(ros, gtm, drive, tmp_path, mode):
     gtm("odom", drive, "--out", tmp_path / "run", "--mode", mode)
     ros.start("planar_odom", mode=mode, use_sim_time=True)
@@ -260,7 +260,9 @@ def test_a_bad_parameter_is_reported_at_start_up(ros, parameters, cause):
     assert cause in node.output
 
 
-@pytest.mark.parametrize("signals", [slow([signal.SIGINT]), [signal.SIGTERM], [signal.SIGINT] * 2])
+@pytest.mark.parametrize(
+    "signals", [before_release([signal.SIGINT]), [signal.SIGTERM], [signal.SIGINT] * 2]
+)
 def test_exits_cleanly_while_busy(ros, drive, signals):
     rig = OdometryHarness(ros, drive, features="sift")
     for image in rig.images[:5]:

@@ -2,7 +2,7 @@ import signal
 
 import numpy as np
 import pytest
-from helpers import metres_between, slow
+from helpers import before_release, metres_between
 from recordings import FRAMES, converted, shortened, write_ros1
 from ros_harness import LATCHED, command, pose_of, ros_type
 
@@ -34,8 +34,8 @@ def test_a_kitti2bag_plays_under_its_own_names_without_its_ground_truth(ros, sho
     ("layout", "base", "child"),
     [
         ("kitti2bag raw", "base_link", "base_link"),
-        slow("kitti2bag odometry", "base_link", "camera_gray_left"),
-        slow("kitti_to_rosbag", "imu", "imu"),
+        before_release("kitti2bag odometry", "base_link", "camera_gray_left"),
+        before_release("kitti_to_rosbag", "imu", "imu"),
     ],
 )
 def test_converted_bags_through_the_node(ros, short_drive, tmp_path, layout, base, child):

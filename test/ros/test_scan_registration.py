@@ -2,7 +2,7 @@ import copy
 
 import numpy as np
 import pytest
-from helpers import assert_close, poses_in, slow, true_poses
+from helpers import assert_close, before_release, poses_in, true_poses
 from lasers import TRUTH, write_laser
 from ros_harness import pose_of, recorded, remap, ros_type
 
@@ -72,7 +72,7 @@ class TestWithPointClouds:
         assert statuses[-1].state == State.TRACKING
 
 
-@pytest.mark.parametrize("arguments", [(), slow(remap("scan:=scan"))])
+@pytest.mark.parametrize("arguments", [(), before_release(remap("scan:=scan"))])
 def test_a_2d_laser_whether_remapped_or_the_only_scanner(ros, tmp_path, arguments):
     ros.start("scan_registration", *arguments)
     odom = ros.listen("odom", ODOM)

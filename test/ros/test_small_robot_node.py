@@ -25,7 +25,7 @@ def test_depth_wheels_and_gyro(ros, indoor):
     assert "also allows" not in node.output
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_sensors_that_were_not_requested_are_only_suggested(ros, gtm, indoor, tmp_path):
     gtm("odom", indoor, "--out", tmp_path / "run", "--pose-frame", "base")
     node, odom, _ = start(ros)

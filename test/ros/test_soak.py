@@ -4,14 +4,18 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import slow
+from helpers import before_release
 from ros_harness import LATCHED, recorded
 
 from gtm_core.pipelines.pipeline import State
 from gtm_ros.conversions import to_time
 
 NODES = "planar_odom", "scan_registration", "panorama"
-SHORT = [slow("planar_odom", 120), ("scan_registration", 120), slow("panorama", 120)]
+SHORT = [
+    before_release("planar_odom", 120),
+    ("scan_registration", 120),
+    before_release("panorama", 120),
+]
 LONG = [pytest.param(node, 10_000, marks=pytest.mark.soak) for node in NODES]
 
 # A node must share a 2 GB computer with Nav2 for an eight-hour shift, or 288,000 frames at 10 Hz.

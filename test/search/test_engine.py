@@ -110,7 +110,7 @@ def test_concurrent_searches_give_identical_results():
     assert len(set(results)) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_second_process_compiles_the_search(tmp_path):
     program = """if True:
         import numpy as np
