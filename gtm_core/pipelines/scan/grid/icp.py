@@ -19,6 +19,7 @@ _MAX_ITERATIONS = 20
 # A direction is constrained if so many points have a normal this close to their motion along it.
 _MIN_CONSTRAINING_POINTS = 4
 _MIN_CONSTRAINING_COSINE = 0.6
+_MIN_RELATIVE_MOTION = 0.5  # a point at the centre of a rotation does not constrain it
 _STD_INFLATION = 2.0  # the errors of neighbouring points are correlated
 _OUT_OF_PLANE_STD = 1e-3  # metres and radians
 _IN_PLANE = np.ix_([0, 1, 5], [0, 1, 5])
@@ -38,11 +39,11 @@ def align(points: Array, target: Lines, guess: Array, radius: float) -> Match:
     lever = math.sqrt(np.mean(points[:, 0] ** 2 + points[:, 1] ** 2)) + CELL_M
     units = np.array([1, 1, 1 / lever])  # a rotation counts by how far it moves the points
     for _ in range(_MAX_ITERATIONS):
-        jacobian, residuals, variances = _linearise(
+        jacobian, residuals, variances, offsets = _linearise(
             target.hash, target.fits, points, pose, width, lever
         )
         close = np.abs(residuals) < width + _INLIER_DISTANCE_M
-        constrained, degenerate = _split_directions(jacobian[close])
+        constrained, degenerate = _split_directions(jacobian[close], offsets[close] / lever)
         weights = geman_mcclure_weights(residuals, variances, width)
         reduced = jacobian @ constrained
         covariance = np.linalg.inv(reduced.T * weights @ reduced + np.eye(reduced.shape[1]))
@@ -62,10 +63,13 @@ def align(points: Array, target: Lines, guess: Array, radius: float) -> Match:
     return Match(result, covariance, len(residuals) / len(points), fitness, degenerate.shape[1])
 
 
-def _split_directions(jacobian: Array) -> tuple[Array, Array]:
+def _split_directions(jacobian: Array, levers: Array) -> tuple[Array, Array]:
     """Bases of the constrained directions, and of the degenerate ones."""
     _, vectors = np.linalg.eigh(jacobian.T @ jacobian)
-    facing = np.count_nonzero(np.abs(jacobian @ vectors) > _MIN_CONSTRAINING_COSINE, axis=0)
+    x, y = levers.T[:, :, None]
+    motions = np.hypot(vectors[0] - y * vectors[2], vectors[1] + x * vectors[2])
+    motions = np.maximum(motions, _MIN_RELATIVE_MOTION * motions.sum(axis=0) / max(len(x), 1))
+    facing = (np.abs(jacobian @ vectors) > _MIN_CONSTRAINING_COSINE * motions).sum(axis=0)
     constrained = facing >= _MIN_CONSTRAINING_POINTS
     return vectors[:, constrained], vectors[:, ~constrained]
 
@@ -73,9 +77,9 @@ def _split_directions(jacobian: Array) -> tuple[Array, Array]:
 @jit
 def _linearise(
     grid: VoxelHash, lines: Array, points: Array, pose: Array, width: float, lever: float
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """For each point near a line: the Jacobian of its distance, that distance, and its variance."""
-    jacobian = np.empty((len(points), 3))
+    jacobian, offsets = np.empty((len(points), 3)), np.empty((len(points), 2))
     residuals, variances = np.empty(len(points)), np.empty(len(points))
     radius = max(2 * width, _MIN_SEARCH_RADIUS_M)
     cosine, sine, found, count = math.cos(pose[2]), math.sin(pose[2]), np.empty(2048, np.int64), 0
@@ -94,12 +98,13 @@ def _linearise(
             _fit_line(grid, nearest, found, lines)
         nx, ny = lines[nearest, 0], lines[nearest, 1]
         jacobian[count, 0], jacobian[count, 1] = nx, ny
+        offsets[count, 0], offsets[count, 1] = x, y
         jacobian[count, 2] = (x * ny - y * nx) / lever
         residuals[count] = nx * (x + pose[0] - grid.points[nearest, 0])
         residuals[count] += ny * (y + pose[1] - grid.points[nearest, 1])
         variances[count] = _RANGE_STD_M**2 + lines[nearest, 2]
         count += nx != 0 or ny != 0
-    return jacobian[:count], residuals[:count], variances[:count]
+    return jacobian[:count], residuals[:count], variances[:count], offsets[:count]
 
 
 @jit
