@@ -9,6 +9,7 @@ import numpy as np
 
 from gtm_core.geometry import Array, apply
 from gtm_core.pipelines.scan.match import ScanMap
+from gtm_core.pipelines.scan.movers import MoverDetector
 from gtm_core.pipelines.scan.voxels import downsample
 
 MapType = TypeVar("MapType", bound=ScanMap)
@@ -29,13 +30,16 @@ class Submap(Generic[MapType]):
         self._build_map = build_map
         self.keyframes: deque[Keyframe] = deque(maxlen=max_keyframes)
         self._merged: deque[Array] = deque(maxlen=max_keyframes)  # each one's points in the submap
+        self.movers = MoverDetector()
 
-    def add(self, keyframe: Keyframe, voxel: float) -> None:
+    def add(self, keyframe: Keyframe, voxel: float, remove_movers: bool = True) -> None:
+        points = self.movers.add_keyframe(keyframe.pose, keyframe.points, remove_movers)
         self.keyframes.append(keyframe)
-        self._merged.append(downsample(apply(keyframe.pose, keyframe.points), voxel))
+        self._merged.append(downsample(apply(keyframe.pose, points), voxel))
         self.map, self.voxel = self._build_map(np.vstack(self._merged), voxel), voxel
 
     def restart(self, keyframe: Keyframe, voxel: float) -> None:
         self.keyframes.clear()
         self._merged.clear()
+        self.movers.restart()
         self.add(keyframe, voxel)

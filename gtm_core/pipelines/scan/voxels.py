@@ -136,3 +136,18 @@ def radius_search(
                     found[count] = n
                     count += dx * dx + dy * dy + dz * dz <= radius * radius
     return count
+
+
+def has_neighbour(points: Array, others: Array, radius: float) -> Array:
+    """For each point, whether one of the others is this near."""
+    if not len(points) or not len(others):
+        return np.zeros(len(points), bool)
+    return _has_neighbour(build_hash(others, 2 * radius)[0], points, radius)
+
+
+@jit
+def _has_neighbour(grid: VoxelHash, points: Array, radius: float) -> Array:
+    result, found = np.empty(len(points), np.bool_), np.empty(256, np.int64)
+    for i in range(len(points)):
+        result[i] = radius_search(grid, points[i, 0], points[i, 1], points[i, 2], radius, found) > 0
+    return result
