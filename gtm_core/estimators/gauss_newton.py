@@ -69,3 +69,14 @@ def rotate_in_place(matrix: Array, x: float, y: float, z: float) -> None:
         matrix[0, column] = a * cosine + (y * c - z * b) * sine + x * along
         matrix[1, column] = b * cosine + (z * a - x * c) * sine + y * along
         matrix[2, column] = c * cosine + (x * b - y * a) * sine + z * along
+
+
+@jit
+def product(left: Array, right: Array) -> Array:
+    """Of two small matrices. In compiled code, `@` would need SciPy's BLAS."""
+    result = np.zeros((left.shape[0], right.shape[1]))
+    for i in range(left.shape[0]):
+        for k in range(left.shape[1]):
+            for j in range(right.shape[1]):
+                result[i, j] += left[i, k] * right[k, j]
+    return result

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from gtm_core.geometry import Array, planar_pose
+from gtm_core.pipelines.scan.prior import PosePrior
 from gtm_core.search.engine import Certificate
 from gtm_core.settings.groups import RegistrationParameters
 
@@ -26,6 +27,7 @@ class Match:
     overlap: float = 0.0  # the share of the scan that has a map point close by
     fitness: float = 0.0  # the share that also lies on that point's line or plane
     degenerate_directions: int = 6  # that the scene does not constrain; they keep the guess
+    weak_directions: int = 0  # that only one object constrains; counted if there is a prior
 
     # The rest is set only by a search.
     correspondences: int = 0
@@ -37,6 +39,10 @@ class Match:
     has_pose: bool = True
     effort: float = 0.0  # the work spent, as a share of a search of full length
     resolution: float = 0.0  # metres by which the map's surfaces may be out
+
+    @property
+    def is_constrained(self) -> bool:
+        return not (self.degenerate_directions or self.weak_directions)
 
     @classmethod
     def unrefined(cls, pose: Array | None, certificate: Certificate | None = None) -> "Match":
@@ -55,6 +61,7 @@ class Match:
             overlap=aligned.overlap,
             fitness=aligned.fitness,
             degenerate_directions=aligned.degenerate_directions,
+            weak_directions=aligned.weak_directions,
         )
 
 
@@ -66,6 +73,8 @@ class SearchWindow:
     half_widths: Array  # metres along the map's x and y, and radians of yaw
     incumbent: Match | None = None  # the match to beat; by default, ICP's from the centre
     refine: Callable[[Array], Match] | None = None  # aligns from a pose; by default, plain ICP
+    # Whether a match that fits better than the incumbent may replace it.
+    accepts: Callable[[Match, Match], bool] = lambda searched, incumbent: True
 
     def contains(self, pose: Array) -> bool:
         offset = planar_pose(pose) - planar_pose(self.centre)
@@ -82,7 +91,9 @@ class ScanMap(Protocol):
     @property
     def T_map_grid(self) -> Array: ...
 
-    def align(self, points: Array, guess: Array, radius: float) -> Match:
+    def align(
+        self, points: Array, guess: Array, radius: float, prior: PosePrior | None = None
+    ) -> Match:
         """Local: ICP from a guess that may be `radius` metres off."""
 
     def search(

@@ -20,6 +20,7 @@ from gtm_core.pipelines.scan.match import (
     Match,
     SearchWindow,
 )
+from gtm_core.pipelines.scan.prior import PosePrior
 from gtm_core.pipelines.scan.voxels import at_most, downsample
 from gtm_core.settings.groups import RegistrationParameters
 
@@ -44,11 +45,13 @@ class CloudMap:
         self._points = pyramid.points  # frees a huge cloud
         return pyramid
 
-    def align(self, points: Array, guess: Array, radius: float) -> Match:
+    def align(
+        self, points: Array, guess: Array, radius: float, prior: PosePrior | None = None
+    ) -> Match:
         if self.surface:
-            return icp.align(points, self.surface, guess, radius)
+            return icp.align(points, self.surface, guess, radius, prior=prior)
         sample = at_most(downsample(points, radius), MAX_ICP_POINTS)
-        return icp.align(sample, self.pyramid.at(radius).surface, guess, radius)
+        return icp.align(sample, self.pyramid.at(radius).surface, guess, radius, prior=prior)
 
     def search(
         self,

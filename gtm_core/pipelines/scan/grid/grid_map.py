@@ -10,6 +10,7 @@ from gtm_core.estimators.distance_field import DistanceField
 from gtm_core.estimators.field_problem import field_problem, field_residuals
 from gtm_core.geometry import Array, planar_pose, planar_transform
 from gtm_core.pipelines.scan.match import Match, SearchWindow
+from gtm_core.pipelines.scan.prior import PosePrior
 from gtm_core.pipelines.scan.voxels import first_in_voxel
 from gtm_core.search.engine import Limits, search
 from gtm_core.settings.groups import RegistrationParameters
@@ -17,6 +18,7 @@ from gtm_core.settings.groups import RegistrationParameters
 ONTO_PLANE = np.array([1, 1, 0])
 THRESHOLD_M = 0.2  # at which a point's distance to the nearest wall is truncated
 SEARCH_SPACING_M = 0.15  # between the points that are searched with
+GOOD_FITNESS = 0.75  # above which a scan shows little that is new
 SEARCHED_POSE_RADIUS_M = 0.1  # by which a searched pose may be off
 
 # These three are shares of the largest loss.
@@ -36,7 +38,9 @@ class GridMap(ABC):
     def field(self) -> DistanceField: ...
 
     @abstractmethod
-    def align(self, points: Array, guess: Array, radius: float) -> Match: ...
+    def align(
+        self, points: Array, guess: Array, radius: float, prior: PosePrior | None = None
+    ) -> Match: ...
 
     @abstractmethod
     def _search_everywhere(self, points: Array, origins: Array, threshold: float) -> Match: ...
@@ -71,13 +75,15 @@ class GridMap(ABC):
             residuals = field_residuals(problem.terms, problem.table, planar_pose(pose) - origin)
             return np.minimum(residuals, threshold)
 
-        lead = _MIN_DEGENERATE_IMPROVEMENT if match.degenerate_directions else _MIN_IMPROVEMENT
+        in_corridor = not match.is_constrained and match.fitness > GOOD_FITNESS
+        lead = _MIN_DEGENERATE_IMPROVEMENT if in_corridor else _MIN_IMPROVEMENT
         ceiling = losses(match.pose).sum() - lead * len(sample) * threshold
         limits = Limits(seconds=None, tolerance=_TOLERANCE * len(sample), nodes=_MAX_NODES)
         best, certificate = search(problem, threshold, limits, max(ceiling, 0.0))
         if certificate.cost < ceiling:
             searched = refine(planar_transform(*(best + origin)))
-            match = max(match, searched, key=lambda each: each.fitness)
+            if searched.fitness > match.fitness and window.accepts(searched, match):
+                match = searched
 
         # The certificate speaks of the pose that is returned.
         final = losses(match.pose)

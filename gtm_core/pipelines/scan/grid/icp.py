@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
+from gtm_core.estimators.gauss_newton import invert_spd, product
 from gtm_core.geometry import Array, planar_pose, planar_transform
+from gtm_core.pipelines.scan.grid.degeneracy import DEGENERATE, WEAK, classify_directions
 from gtm_core.pipelines.scan.losses import geman_mcclure_weights
 from gtm_core.pipelines.scan.match import Match
+from gtm_core.pipelines.scan.prior import PosePrior, prior_terms
 from gtm_core.pipelines.scan.voxels import VoxelHash, build_hash, radius_search
 from gtm_core.runtime.jit import jit
 
@@ -16,12 +19,9 @@ _MIN_SEARCH_RADIUS_M = 0.15
 _RANGE_STD_M = 0.015
 _INLIER_DISTANCE_M = 0.07
 _MAX_ITERATIONS = 20
-# A direction is constrained if so many points have a normal this close to their motion along it.
-_MIN_CONSTRAINING_POINTS = 4
-_MIN_CONSTRAINING_COSINE = 0.6
-_MIN_RELATIVE_MOTION = 0.5  # a point at the centre of a rotation does not constrain it
 _STD_INFLATION = 2.0  # the errors of neighbouring points are correlated
 _OUT_OF_PLANE_STD = 1e-3  # metres and radians
+_NO_PRIOR = np.eye(3) * 2.0**2  # only keeps a degenerate direction at its guess
 _IN_PLANE = np.ix_([0, 1, 5], [0, 1, 5])
 
 
@@ -33,52 +33,100 @@ class Lines:
         self.points, self.fits = self.hash.points, np.full((len(points), 3), -1.0)
 
 
-def align(points: Array, target: Lines, guess: Array, radius: float) -> Match:
-    """The guess may be `radius` metres off. A degenerate direction keeps its value."""
-    pose, width = planar_pose(guess), radius
+def align(
+    points: Array, target: Lines, guess: Array, radius: float, prior: PosePrior | None = None
+) -> Match:
+    """The guess may be `radius` metres off. A degenerate direction takes the prior's value."""
+    pose = planar_pose(guess)
     lever = math.sqrt(np.mean(points[:, 0] ** 2 + points[:, 1] ** 2)) + CELL_M
     units = np.array([1, 1, 1 / lever])  # a rotation counts by how far it moves the points
+    prior_pose, prior_covariance = pose.copy(), _NO_PRIOR
+    if prior:
+        prior_pose = planar_pose(prior.pose)
+        to_step = planar_transform(0, 0, prior_pose[2])[:3, :3] / units
+        prior_covariance = to_step @ prior.covariance[_IN_PLANE] @ to_step.T
+    has_wheels = bool(prior and prior.has_wheels)
+    axes, kinds, information, residuals = _iterate(
+        target.hash,
+        target.fits,
+        points,
+        pose,
+        radius,
+        lever,
+        prior_pose,
+        prior_covariance,
+        has_wheels,
+    )
+
+    result, free = planar_transform(*pose), kinds >= (WEAK if prior else DEGENERATE)
+    information[free] = information[:, free] = 0
+    information[free, free] = lever**-2
+    to_scan = result[:3, :3].T * units @ axes
+    covariance = np.eye(6) * _OUT_OF_PLANE_STD**2
+    covariance[_IN_PLANE] = to_scan @ invert_spd(information) @ to_scan.T
+    fitness = np.count_nonzero(np.abs(residuals) < _INLIER_DISTANCE_M) / len(points)
+    degenerate = int(np.count_nonzero(kinds == DEGENERATE))
+    weak = int(np.count_nonzero(free)) - degenerate
+    return Match(result, covariance, len(residuals) / len(points), fitness, degenerate, weak)
+
+
+@jit
+def _iterate(
+    grid: VoxelHash,
+    lines: Array,
+    points: Array,
+    pose: Array,
+    width: float,
+    lever: float,
+    prior_pose: Array,
+    prior_covariance: Array,
+    has_wheels: bool,
+) -> tuple[Array, Array, Array, Array]:
+    """Moves `pose`. Returns the principal directions, their kinds and information, and errors."""
+    error = np.empty(3)
     for _ in range(_MAX_ITERATIONS):
         jacobian, residuals, variances, offsets = _linearise(
-            target.hash, target.fits, points, pose, width, lever
+            grid, lines, points, pose, width, lever
         )
-        close = np.abs(residuals) < width + _INLIER_DISTANCE_M
-        constrained, degenerate = _split_directions(jacobian[close], offsets[close] / lever)
-        weights = geman_mcclure_weights(residuals, variances, width)
-        reduced = jacobian @ constrained
-        covariance = np.linalg.inv(reduced.T * weights @ reduced + np.eye(reduced.shape[1]))
-        step = -constrained @ covariance @ (reduced.T @ (weights * residuals))
-        pose, size = pose + step * units, math.sqrt(step @ step)
+        close = np.flatnonzero(np.abs(residuals) < width + _INLIER_DISTANCE_M)
+        axes, kinds = classify_directions(jacobian, offsets, close, lever)
+        used = kinds < (WEAK if has_wheels else DEGENERATE)
+        weights = geman_mcclure_weights(residuals, variances, width) / _STD_INFLATION**2
+        information, gradient = _normal_equations(jacobian, residuals, weights, axes, used)
+
+        error[0], error[1] = pose[0] - prior_pose[0], pose[1] - prior_pose[1]
+        error[2] = ((pose[2] - prior_pose[2] + math.pi) % (2 * math.pi) - math.pi) * lever
+        extra, pull = prior_terms(error, prior_covariance)
+        system = invert_spd(product(product(axes, information), axes.T.copy()) + extra)
+        step = product(system, product(axes, gradient) + pull)
+        for k in range(3):
+            pose[k] -= step[k, 0] / (lever if k == 2 else 1.0)
+        size = math.sqrt(step[0, 0] ** 2 + step[1, 0] ** 2 + step[2, 0] ** 2)
         if size < 0.05 * _RANGE_STD_M and width == 2 * _RANGE_STD_M:
             break
         width = max(2 * _RANGE_STD_M, min(width, max(0.4 * width, 1.5 * size)))
-
-    result = planar_transform(*pose)
-    to_scan = result[:3, :3].T * units
-    planar = constrained @ covariance @ constrained.T * _STD_INFLATION**2
-    planar = planar + degenerate @ degenerate.T * lever**2
-    covariance = np.eye(6) * _OUT_OF_PLANE_STD**2
-    covariance[_IN_PLANE] = to_scan @ planar @ to_scan.T
-    fitness = np.count_nonzero(np.abs(residuals) < _INLIER_DISTANCE_M) / len(points)
-    return Match(result, covariance, len(residuals) / len(points), fitness, degenerate.shape[1])
+    return axes, kinds, information, residuals
 
 
-def _split_directions(jacobian: Array, levers: Array) -> tuple[Array, Array]:
-    """Bases of the constrained directions, and of the degenerate ones."""
-    _, vectors = np.linalg.eigh(jacobian.T @ jacobian)
-    x, y = levers.T[:, :, None]
-    motions = np.hypot(vectors[0] - y * vectors[2], vectors[1] + x * vectors[2])
-    motions = np.maximum(motions, _MIN_RELATIVE_MOTION * motions.sum(axis=0) / max(len(x), 1))
-    facing = (np.abs(jacobian @ vectors) > _MIN_CONSTRAINING_COSINE * motions).sum(axis=0)
-    constrained = facing >= _MIN_CONSTRAINING_POINTS
-    return vectors[:, constrained], vectors[:, ~constrained]
+@jit
+def _normal_equations(
+    jacobian: Array, residuals: Array, weights: Array, axes: Array, used: Array
+) -> tuple[Array, Array]:
+    """The information matrix and the gradient along the axes that are used."""
+    rows, information, gradient = product(jacobian, axes), np.zeros((3, 3)), np.zeros((3, 1))
+    for i in range(len(rows)):
+        for j in range(3):
+            gradient[j, 0] += used[j] * weights[i] * rows[i, j] * residuals[i]
+            for k in range(3):
+                information[j, k] += used[j] * used[k] * weights[i] * rows[i, j] * rows[i, k]
+    return information, gradient
 
 
 @jit
 def _linearise(
     grid: VoxelHash, lines: Array, points: Array, pose: Array, width: float, lever: float
 ) -> tuple[Array, Array, Array, Array]:
-    """For each point near a line: the Jacobian of its distance, that distance, and its variance."""
+    """Per point near a line: its Jacobian, distance, variance, and offset from the scanner."""
     jacobian, offsets = np.empty((len(points), 3)), np.empty((len(points), 2))
     residuals, variances = np.empty(len(points)), np.empty(len(points))
     radius = max(2 * width, _MIN_SEARCH_RADIUS_M)

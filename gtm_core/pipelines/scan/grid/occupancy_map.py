@@ -23,6 +23,7 @@ from gtm_core.pipelines.scan.grid.grid_map import (
     GridMap,
 )
 from gtm_core.pipelines.scan.match import AMBIGUOUS, DEGENERATE, NO_FIT, UNPROVEN, Match
+from gtm_core.pipelines.scan.prior import PosePrior
 
 OCCUPIED, FREE = 0, 1  # the layers of the distance field
 MAX_CELLS = 64_000_000
@@ -78,9 +79,11 @@ class OccupancyMap(GridMap):
     def square_metres(self) -> float:
         return int(np.count_nonzero(self.free)) * self.cell**2
 
-    def align(self, points: Array, guess: Array, radius: float) -> Match:
+    def align(
+        self, points: Array, guess: Array, radius: float, prior: PosePrior | None = None
+    ) -> Match:
         points, radius = points * ONTO_PLANE, max(radius, 2 * self.cell, SEARCHED_POSE_RADIUS_M)
-        return icp.align(points, self._wall_faces_near(apply(guess, points)), guess, radius)
+        return icp.align(points, self._wall_faces_near(apply(guess, points)), guess, radius, prior)
 
     def _search_everywhere(self, points: Array, origins: Array, threshold: float) -> Match:
         chosen = sparse_sample(points := points * ONTO_PLANE)

@@ -16,6 +16,7 @@ from gtm_core.pipelines.scan.grid.global_search import (
 )
 from gtm_core.pipelines.scan.grid.grid_map import ONTO_PLANE, SEARCHED_POSE_RADIUS_M, GridMap
 from gtm_core.pipelines.scan.match import Match
+from gtm_core.pipelines.scan.prior import PosePrior
 from gtm_core.pipelines.scan.voxels import downsample
 
 _MAX_CELLS_PER_SIDE = 2000
@@ -34,8 +35,10 @@ class PointMap(GridMap):
         extent = float(np.ptp(points, axis=0).max())
         return DistanceField.around(points, max(self._cell, extent / _MAX_CELLS_PER_SIDE))
 
-    def align(self, points: Array, guess: Array, radius: float) -> Match:
-        return icp.align(points, self._lines, guess, radius)
+    def align(
+        self, points: Array, guess: Array, radius: float, prior: PosePrior | None = None
+    ) -> Match:
+        return icp.align(points, self._lines, guess, radius, prior)
 
     def _search_everywhere(self, points: Array, origins: Array, threshold: float) -> Match:
         points, walls = downsample(points * ONTO_PLANE, self._cell), self._lines.points[:, :2]
