@@ -18,6 +18,7 @@ from gtm_core.search.engine import Certificate
 from gtm_core.settings.groups import RegistrationParameters
 
 _SAME_SHAPE_OVERLAP = 0.8  # from which two clouds are of one shape, wherever it slides to
+_FLAT_STD_INFLATION = 2.0  # one scan is a poorer map than a submap of many
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ def _register_2d(source: Array, target: Array, parameters: RegistrationParameter
     match = replace(
         match,
         pose=transform(None, (0, 0, target[0, 2] - source[0, 2])) @ match.pose,
+        covariance=match.covariance * _FLAT_STD_INFLATION**2,
         correspondences=len(source),
         inliers=int(match.fitness * len(source)),
     )

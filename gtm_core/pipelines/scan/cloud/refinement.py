@@ -1,5 +1,6 @@
 """Refines a searched pose by ICP, on finer clouds."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ MAX_ICP_POINTS = 8000
 _MAX_ITERATIONS = 25
 _MAX_TILT_RAD = math.radians(2)  # what the parameter `level` promises
 _MIN_FITNESS_RATIO = 0.85  # of a pose within that tilt, to the fitness of the free one
+_align = functools.partial(align, max_iterations=_MAX_ITERATIONS, may_be_warped=True)
 
 
 def fine_voxel(source: Pyramid, target: Pyramid, voxel: float) -> float:
@@ -27,9 +29,9 @@ def refine(
 ) -> Match:
     fine = fine_voxel(source, target, voxel)
     points = at_most(source.at(fine).surface.points, MAX_ICP_POINTS)
-    match = align(points, surface := target.at(fine).surface, pose, fine, _MAX_ITERATIONS)
+    match = _align(points, surface := target.at(fine).surface, pose, fine)
     if match.degenerate_directions:  # a sparse scan's walls may be planes only at the larger voxel
-        coarse = align(points, target.at(voxel).surface, pose, fine, _MAX_ITERATIONS)
+        coarse = _align(points, target.at(voxel).surface, pose, fine)
         if coarse.degenerate_directions < match.degenerate_directions:
             match, surface = coarse, target.at(voxel).surface
     return _limit_tilt(match, points, surface) if gravity_aligned else match
@@ -46,7 +48,7 @@ def _limit_tilt(match: Match, points: Array, target: Surface) -> Match:
     pivot = transform(None, shared.mean(axis=0))
     correction = transform(rotation_from_vector(axis / np.linalg.norm(axis) * excess))
     guess = pivot @ correction @ inverse(pivot) @ match.pose
-    limited = align(points, target, guess, target.voxel, _MAX_ITERATIONS, fix_tilt=True)
+    limited = _align(points, target, guess, target.voxel, fix_tilt=True)
     if limited.fitness < _MIN_FITNESS_RATIO * match.fitness:
         return match
     change = log(inverse(match.pose) @ limited.pose)
