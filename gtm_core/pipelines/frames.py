@@ -1,11 +1,13 @@
 """What the pipelines take in. Stamps are nanoseconds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
 from gtm_core.geometry import Array
 
+FrameType = TypeVar("FrameType", bound="Frame")
 SECOND = 1_000_000_000
 # The axes of a level, forward-facing camera (z forward, y down) in a base frame (x forward, z up).
 R_BASE_OPTICAL = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
@@ -51,11 +53,18 @@ class Frame:
     T_base_sensor: Array | None = None  # None while the mount is unknown
     wheels: Reading | None = None
     gyro: Reading | None = None  # only its rotation counts
+    faults: dict[str, str] = field(default_factory=dict)  # why an input is not used, by its role
 
     @property
     def readings(self) -> "Frame":
         """Without the sensor's data, which need not be kept."""
         return Frame(stamp=self.stamp, wheels=self.wheels, gyro=self.gyro)
+
+    def keeping(self: FrameType, wheels: bool, gyro: bool) -> FrameType:
+        """With only the readings of these sources."""
+        return replace(
+            self, wheels=self.wheels if wheels else None, gyro=self.gyro if gyro else None
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +83,21 @@ class Scan(Frame):
     points: Array  # N x 3, finite
     times: Array | None = None  # seconds after the stamp
     around: tuple[Frame, Frame] | None = None  # the wheels and the gyro a sweep earlier and later
+    delays: Array | None = None  # seconds to add to the times of another scanner's points
+
+    def keeping(self, wheels: bool, gyro: bool) -> "Scan":
+        scan = Frame.keeping(self, wheels, gyro)
+        if self.around is None:
+            return scan
+        before, after = (each.keeping(wheels, gyro) for each in self.around)
+        return replace(scan, around=(before, after))
+
+    def select(self, chosen: Array) -> "Scan":
+        """With only these points."""
+        times, delays = (
+            None if each is None else each[chosen] for each in (self.times, self.delays)
+        )
+        return replace(self, points=self.points[chosen], times=times, delays=delays)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,16 +4,15 @@ import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Generic, TypeVar
+from typing import Generic
 
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.pipelines.frames import SECOND, Frame
+from gtm_core.pipelines.frames import SECOND, Frame, FrameType
 from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.search.engine import Certificate
 
-FrameType = TypeVar("FrameType", bound=Frame)
 _MAX_REORDERING = SECOND // 2  # a longer jump back is a recording that starts again
 _MAX_STALE_FRAMES = 5  # and so are this many older frames in a row
 _MAX_STAMP_JUMP = 30 * 86_400 * SECOND
@@ -91,6 +90,11 @@ class Pipeline(ABC, Generic[FrameType]):
             self.restart()
         self._stamp, self._stale_frames = stamp, 0
         return True
+
+    @property
+    def faults(self) -> dict[str, str]:
+        """The inputs that are not used, by role, each with the likely cause."""
+        return {}
 
     def skip(self, frame: Frame) -> Estimate:
         """For a frame that is missing or unusable."""

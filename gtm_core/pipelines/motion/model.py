@@ -10,6 +10,9 @@ from gtm_core.pipelines.motion.noise import correlated_steps
 from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.pipelines.motion.vehicle import constant_velocity_stds
 
+# Late or skipped encoder readings cancel out over time, but put one step's yaw off by this much.
+_WHEEL_YAW_JITTER_RAD = 0.05
+
 
 @dataclass(frozen=True)
 class MotionModel:
@@ -24,6 +27,14 @@ class MotionModel:
     def predict(self, delta: OdometryDelta, twist: Array) -> Array:
         """The most likely step, given the last known twist."""
         return self._to_sensor(self.predict_base(delta, adjoint(self.mount) @ twist))
+
+    def predict_with_covariance(self, delta: OdometryDelta, twist: Array) -> tuple[Array, Array]:
+        twist, to_sensor = adjoint(self.mount) @ twist, adjoint(inverse(self.mount))
+        stds = constant_velocity_stds(twist, delta.seconds)
+        motion, covariance = self._fuse(delta, exp(twist * delta.seconds), stds)
+        if delta.gyro is None:
+            covariance[5, 5] += _WHEEL_YAW_JITTER_RAD**2
+        return self._to_sensor(motion), to_sensor @ covariance @ to_sensor.T
 
     def predict_base(self, delta: OdometryDelta, twist: Array) -> Array:
         stds = constant_velocity_stds(twist, delta.seconds)

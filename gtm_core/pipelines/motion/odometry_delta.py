@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtm_core.geometry import Array, inverse, log, transform
+from gtm_core.geometry import Array, displacement, inverse, log, rotation_angle, transform
 from gtm_core.pipelines.frames import SECOND, Frame, Reading
 from gtm_core.pipelines.motion.calibration import (
     GYRO_BIAS,
@@ -26,6 +26,9 @@ _ENCODER_TICK = 5e-4  # metres or radians
 _GYRO_RANDOM_WALK = 5e-4  # rad/√s
 _GYRO_MISALIGNMENT_RAD = 0.02  # so much of a rotation shows on the other axes
 
+_MAX_REST_SPEED = 0.005  # m/s plus rad/s
+_MAX_REST_RATE_RAD_S = 0.1  # a cheap gyro's bias and noise
+
 
 @dataclass(frozen=True)
 class OdometryDelta:
@@ -39,6 +42,14 @@ class OdometryDelta:
     def between(cls, start: Frame, end: Frame) -> "OdometryDelta":
         seconds = (end.stamp - start.stamp) / SECOND
         return cls(seconds, _increment(start.wheels, end.wheels), _increment(start.gyro, end.gyro))
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether the wheels stand, and no gyro says that the robot is being turned."""
+        if self.wheels is None or displacement(self.wheels, 1.0) > _MAX_REST_SPEED * self.seconds:
+            return False
+        turn = 0.0 if self.gyro is None else rotation_angle(self.gyro[:3, :3])
+        return turn <= _MAX_REST_RATE_RAD_S * self.seconds
 
     def then(self, later: "OdometryDelta") -> "OdometryDelta":
         wheels, gyro = (
