@@ -31,8 +31,7 @@ def check_points(name: str, points: Array) -> None:
 def crop_to_range(scan: Scan, parameters: LidarParameters) -> Scan:
     squares = np.einsum("ij,ij->i", scan.points, scan.points)
     kept = (squares >= parameters.min_range**2) & (squares <= parameters.max_range**2)
-    chosen = slice(None) if kept.all() else np.flatnonzero(kept)
-    points = np.ascontiguousarray(scan.points[chosen], np.float64)
+    scan = scan if kept.all() else scan.select(np.flatnonzero(kept))
+    points = np.ascontiguousarray(scan.points, np.float64)
     check_points("between min_range and max_range, the scan", points)
-    times = scan.times[chosen] if scan.times is not None and parameters.deskew else None
-    return replace(scan, points=points, times=times)
+    return replace(scan, points=points, times=scan.times if parameters.deskew else None)

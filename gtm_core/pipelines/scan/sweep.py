@@ -1,11 +1,15 @@
 """A downsampled scan that can be deskewed for any twist."""
 
+import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from gtm_core.geometry import Array
 from gtm_core.pipelines.frames import SECOND, Scan
+from gtm_core.pipelines.scan.beam_order import AS_STATED
+from gtm_core.pipelines.scan.movers import MoverDetector
 from gtm_core.pipelines.scan.voxels import first_in_voxel
 from gtm_core.runtime.jit import jit
 
@@ -13,12 +17,16 @@ from gtm_core.runtime.jit import jit
 class Sweep:
     """Points are deskewed to the middle of the sweep, where a wrong twist moves them least."""
 
-    def __init__(self, scan: Scan, spacing: float) -> None:
+    def __init__(self, scan: Scan, spacing: float, movers: MoverDetector | None = None) -> None:
         kept = first_in_voxel(scan.points, spacing)
+        if movers and not (masked := movers.is_masked(scan.points[kept])).all():
+            kept = kept[~masked]
         self._points, self._times = scan.points[kept], None
-        self.lag = 0.0  # seconds from the stamp to the middle
+        self._order = AS_STATED
+        self.lag = self.duration = 0.0  # seconds from the stamp to the middle, and of the whole
         if scan.times is not None:
-            self.lag = float(scan.times.min() + scan.times.max()) / 2
+            first, last = float(scan.times.min()), float(scan.times.max())
+            self.lag, self.duration = (first + last) / 2, last - first
             self._times = scan.times[kept] - self.lag
         self.middle = scan.stamp + round(self.lag * SECOND)
 
@@ -26,8 +34,23 @@ class Sweep:
     def has_times(self) -> bool:
         return self._times is not None
 
+    def with_order(self, factor: int) -> "Sweep":
+        """With the times from the middle multiplied by this."""
+        sweep = copy.copy(self)
+        sweep._order = factor
+        return sweep
+
     def deskewed(self, twist: Array) -> Array:
-        return self._points if self._times is None else _deskew(self._points, self._times, twist)
+        if self._times is None:
+            return self._points
+        return _deskew(self._points, self._order * self._times, twist)
+
+
+def synchronised(scan: Scan, twist: Array) -> Scan:
+    """Moves the points of further scanners to where they would be at the scan's stamp."""
+    if scan.delays is None:
+        return scan
+    return replace(scan, points=_deskew(scan.points, scan.delays, twist), delays=None)
 
 
 @jit
