@@ -1,6 +1,7 @@
 """`gtm odom` in the generated room, with each mix of sensors."""
 
 import json
+import re
 from dataclasses import replace
 
 import cv2
@@ -92,6 +93,16 @@ def test_a_wrong_wheel_radius_does_not_bias_the_pose(run, indoor, entries, tmp_p
     bag = bag_with(entries, tmp_path / "bag", "/wheel_odom", scaled)
     assert_close(run(*words, *WHEELS, source=bag)[-1], true_tour(indoor)[-1], 0.07, 1.5)
     assert "wheels" in run.errors
+
+
+def test_depth_in_another_unit_is_named_with_its_factor(run, entries, tmp_path):
+    def quadrupled(depth):
+        values = cv2.imdecode(depth.data[12:], cv2.IMREAD_UNCHANGED) * np.uint16(4)
+        return replace(depth, data=np.append(depth.data[:12], cv2.imencode(".png", values)[1]))
+
+    run(*DEPTH, *WHEELS, source=bag_with(entries[:600], tmp_path / "bag", DEPTH_TOPIC, quadrupled))
+    factor = re.search(r"degraded, mostly because the camera measures (\S+) times", run.errors)[1]
+    assert float(factor) == pytest.approx(4, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from gtm_core.io.sensors.images import as_grey
 from gtm_core.pipelines.frames import SECOND, CameraFrame, Reading
 from gtm_core.pipelines.pipeline import State
 from gtm_core.pipelines.visual.odometry import VisualOdometry
+from gtm_core.scene import room
 from gtm_core.scene.street import BASELINE, CAMERA, T_BASE_CAMERA, Street, drive
 from gtm_core.settings.groups import VisualParameters
 
@@ -289,3 +290,26 @@ def test_a_looping_recording_keeps_the_pose_continuous(mono_frames):
     assert estimates[16].report.state == State.INITIALISING
     assert metres_between(estimates[15].pose, estimates[16].pose) == 0
     assert degrees_between(estimates[-1].pose, final_truth(CURVE) @ final_truth(CURVE)) < 0.5
+
+
+def test_a_passer_by_who_hides_the_view_does_not_move_a_parked_robot():
+    class Crossing(room.Room):
+        def _with_person(self, seconds):
+            person = [0.65, 0.9 - seconds, 1, 0, 0.12, 0.25, 1.7, 90, 0.35]
+            return np.vstack([self._boxes, person])
+
+    world, mount, frames = Crossing(3), room.T_BASE_CAMERA, []
+    for index in range(28):
+        image, depth = world.view(mount, index / 15, 0.0, room.CAMERA, (640, 480))
+        readings = {"stamp": index * SECOND // 15, "wheels": Reading(np.eye(4))}
+        images = {"image": as_grey(image), "depth": depth.astype(np.float32)}
+        frames.append(CameraFrame(T_base_sensor=mount, camera=room.CAMERA, **readings, **images))
+    estimates = track(frames)
+    assert_close(estimates[-1].pose, np.eye(4), 0.01, 0.2)
+    assert (estimates[14].report.degraded, estimates[-1].report.doubt) == (True, "")
+
+
+def test_dead_wheels_do_not_hold_a_camera_that_drives(stereo_frames):
+    estimates = track([replace(each, wheels=Reading(np.eye(4))) for each in stereo_frames])
+    assert_close(estimates[-1].pose, final_truth(CURVE), 0.2, 0.5)
+    assert "the wheels stand while the camera moves" in estimates[-1].report.doubt

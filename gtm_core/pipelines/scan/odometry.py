@@ -1,17 +1,22 @@
 """Scan odometry for 2-D lasers and 3-D LiDARs."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
 from gtm_core.pipelines.frames import Scan
+from gtm_core.pipelines.motion.monitor import SensorNames
 from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
 from gtm_core.pipelines.recovery import MAX_GAP, Recovery
+from gtm_core.pipelines.scan.beam_order import BeamOrder
 from gtm_core.pipelines.scan.cloud.matcher import CloudMatcher
 from gtm_core.pipelines.scan.grid.matcher import GridMatcher
 from gtm_core.pipelines.scan.points import crop_to_range, is_2d
+from gtm_core.pipelines.scan.repeats import RepeatDetector
 from gtm_core.pipelines.scan.tracker import ScanMatcher, ScanTracker
 from gtm_core.pipelines.scan.voxels import at_most
 from gtm_core.pipelines.scan.warm_up import warm_up
@@ -23,17 +28,20 @@ _MIN_LOST_SCANS = 3  # before another place is believed
 # A scanner is covered when all that it sees is suddenly nearer than both of these.
 _COVERED_RANGE_M = 1.5
 _COVERED_RANGE_RATIO = 0.4
+_FROZEN = "the scanner keeps sending the same scan; check its driver"
+_NAMES = SensorNames("laser", "the scan is mirrored, as when the laser is upside down", "")
 
 
 class ScanOdometry(Odometry[Scan]):
     def __init__(self, parameters: LidarParameters) -> None:
-        super().__init__(parameters.planar)
-        self._parameters = parameters
+        super().__init__(parameters.planar, _NAMES)
+        self._parameters, self._beam_order = parameters, BeamOrder()
 
     def restart(self) -> None:
         super().restart()
         self._recovery: Recovery[ScanTracker] = Recovery(_MIN_LOST_SCANS)
         self._far_range, self._is_2d = 0.0, False
+        self._repeats = RepeatDetector()
 
     @property
     def points(self) -> Array:
@@ -46,6 +54,19 @@ class ScanOdometry(Odometry[Scan]):
 
     def _track(self, frame: Scan) -> tuple[Report, Step | None]:
         scan = crop_to_range(frame, self._parameters)
+        if self._beam_order.ignores_times:
+            scan = replace(scan, times=None)
+        if not self._repeats.is_stale(scan, self._twist):
+            return self._track_scan(scan)
+        if not self._repeats.is_frozen(scan.stamp):
+            return Report(State.SKIPPED), None
+        warn_throttled(_FROZEN)
+        if scan.wheels:
+            return Report(State.LOST), None
+        report, step = self._track_scan(scan)  # a simulated robot may have stopped at once
+        return replace(report, doubt=_FROZEN), step
+
+    def _track_scan(self, scan: Scan) -> tuple[Report, Step | None]:
         far_range = float(np.quantile(np.linalg.norm(at_most(scan.points, 500), axis=1), 0.95))
         if far_range < min(_COVERED_RANGE_M, _COVERED_RANGE_RATIO * self._far_range):
             warn_throttled("the scanner sees nothing beyond %.1f m; is it covered?", far_range)
@@ -59,7 +80,8 @@ class ScanOdometry(Odometry[Scan]):
                 self._recovery.reset(tracker)
                 self._far_range = far_range
                 return result
-        new = ScanTracker(scan, self._new_matcher(scan), self.motion_model, self._twist)
+        matcher = self._new_matcher(scan)
+        new = ScanTracker(scan, matcher, self.motion_model, self._twist, self._beam_order)
         return Report(self._recovery.start_from(new)), None
 
     def _try(self, tracker: ScanTracker, scan: Scan) -> tuple[Report, Step] | None:
@@ -68,7 +90,7 @@ class ScanOdometry(Odometry[Scan]):
             return None
         model, delta = self.motion_model, OdometryDelta.between(tracker.scan, scan)
         result = tracker.track(scan, model)
-        if result and not result[0].degraded:
+        if result and not (result[0].degraded or self._monitor.doubt):
             self.calibration = model.calibrate(delta, result[1].motion, result[1].covariance)
         return result
 

@@ -1,8 +1,9 @@
 """What the motion model expects of a scan, before it is matched."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from gtm_core.geometry import Array, inverse, log
+from gtm_core.pipelines.scan.prior import PosePrior
 from gtm_core.pipelines.scan.sweep import Sweep
 
 Gravity = tuple[Array, Array]  # the rotations that put z up in the source, and in the target
@@ -16,17 +17,27 @@ class Prediction:
     sweep: Sweep
     previous: Sweep
     previous_pose: Array
-    pose: Array
+    prior: PosePrior
     seconds: float  # between the two sweeps
     period: float  # the same for the step before; zero if this is the first
     twist_change: Array  # the measured twist during the sweep, less the mean since the previous
-    has_wheels: bool
     gravity: Gravity | None  # of this sweep and the previous one, if the mount or a gyro gives it
+
+    @property
+    def pose(self) -> Array:
+        return self.prior.pose
+
+    @property
+    def has_wheels(self) -> bool:
+        return self.prior.has_wheels
 
     @property
     def is_steady(self) -> bool:
         """False at the start and after a gap, when the velocity is only a guess."""
         return self.seconds < _MAX_PERIODS * self.period
+
+    def with_order(self, factor: int) -> "Prediction":
+        return replace(self, sweep=self.sweep.with_order(factor))
 
     def twist_at(self, pose: Array) -> Array:
         """The twist during the sweep, if the scan lies at this pose."""

@@ -13,6 +13,7 @@ from gtm_core.pipelines.scan.cloud.icp import align
 from gtm_core.pipelines.scan.cloud.pyramid import Cloud
 from gtm_core.pipelines.scan.grid.icp import CELL_M
 from gtm_core.pipelines.scan.grid.point_map import PointMap
+from gtm_core.pipelines.scan.movers import MoverDetector
 from gtm_core.pipelines.scan.registration import register
 from gtm_core.pipelines.scan.sweep import Sweep
 from gtm_core.search.engine import Limits, search
@@ -40,6 +41,9 @@ def warm_up(parameters: RegistrationParameters, odometry: bool = False) -> None:
 
 def _warm_up_2d(points: Array) -> EnclosedProblem:
     Sweep(Scan(stamp=0, points=points, times=points[:, 0]), CELL_M).deskewed(np.zeros(6))
+    movers = MoverDetector()
+    for _ in range(2):
+        movers.add_keyframe(np.eye(4), points)
     grid_map = PointMap(points)
     grid_map.align(points, np.eye(4), 0.1)
     problem = field_problem(grid_map.field, points[:, :2], np.array([[0.0, 0.1]] * 3))

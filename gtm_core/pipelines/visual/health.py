@@ -8,6 +8,7 @@ from gtm_core.pipelines.visual.observations import MIN_INLIERS
 from gtm_core.pipelines.visual.view import View
 
 STUCK = "the wheels turn while the image stands; the robot is stuck, or the camera frozen"
+PASSER_BY = "most of the view moves while the wheels stand, so the pose is held"
 _MIN_INLIERS_AFTER_GAP = 140
 
 # Any camera sees such a motion within one frame.

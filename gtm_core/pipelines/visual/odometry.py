@@ -8,13 +8,20 @@ from gtm_core.estimators.precompile import compile_search_in_background
 from gtm_core.geometry import Array, inverse
 from gtm_core.pipelines.frames import CameraFrame
 from gtm_core.pipelines.motion.calibration import WHEEL_RADIUS, Calibration
+from gtm_core.pipelines.motion.monitor import SensorNames
 from gtm_core.pipelines.motion.vehicle import is_feasible
 from gtm_core.pipelines.odometry import Odometry, Step
 from gtm_core.pipelines.pipeline import Report, State
 from gtm_core.pipelines.recovery import Recovery
 from gtm_core.pipelines.visual.camera_setup import LEVEL_MOUNT, CameraSetup
 from gtm_core.pipelines.visual.flow import Matches
-from gtm_core.pipelines.visual.health import STUCK, gap_doubt, scale_doubt, standstill_doubt
+from gtm_core.pipelines.visual.health import (
+    PASSER_BY,
+    STUCK,
+    gap_doubt,
+    scale_doubt,
+    standstill_doubt,
+)
 from gtm_core.pipelines.visual.keyframe import Keyframe
 from gtm_core.pipelines.visual.observations import MIN_FEATURES
 from gtm_core.pipelines.visual.pose_tracking import track_pose
@@ -26,6 +33,11 @@ from gtm_core.runtime.parallel import in_background
 from gtm_core.settings.groups import VisualParameters
 
 _MAX_WHEEL_RADIUS_ERROR = 0.08  # relative; more than the wear of tyres explains
+_NAMES = SensorNames(
+    sensor="camera",
+    mirrored="the image is mirrored, or its mount upside down",
+    scale=", and the depth's unit or the stereo baseline",
+)
 
 
 @dataclass(frozen=True)
@@ -42,7 +54,7 @@ class VisualOdometry(Odometry[CameraFrame]):
     default_mount = LEVEL_MOUNT
 
     def __init__(self, parameters: VisualParameters) -> None:
-        super().__init__(parameters.planar)
+        super().__init__(parameters.planar, _NAMES)
         self._parameters = parameters
         self._setup: CameraSetup | None = None
         self._warned_of_wheels = False
@@ -79,10 +91,12 @@ class VisualOdometry(Odometry[CameraFrame]):
         prediction = tracker.predict(view)
         matches = tracker.track_features(view, prediction.T_current_key)
         if (still := tracker.detect_standstill(view, matches)) is not None:
-            self._show(view, tracker.keyframe, still, np.ones(len(still), bool))
-            doubt = standstill_doubt(tracker.delta_to(view))
-            report = Report(State.STATIONARY, len(still), len(still), doubt=doubt)
+            report = self._stationary(
+                tracker, view, still, standstill_doubt(tracker.delta_to(view))
+            )
             return report, tracker.hold_pose(view, len(still))
+        if held := tracker.detect_passer_by(view, matches):
+            return self._stationary(tracker, view, held[0], PASSER_BY), held[1]
 
         if (estimate := track_pose(tracker, prediction, view, matches)) is None:
             return None
@@ -93,7 +107,12 @@ class VisualOdometry(Odometry[CameraFrame]):
         doubt = gap_doubt(estimate) if after_gap else ""
         doubt = doubt or scale_doubt(view, estimate, tracker.setup.given_height(view), weak_scale)
         counts = len(estimate.matches), estimate.inlier_count
+        step = replace(step, metric=view.measures_depth and not weak_scale)
         return Report(State.TRACKING, *counts, estimate.certificate, doubt), step
+
+    def _stationary(self, tracker: VisualTracker, view: View, still: Matches, doubt: str) -> Report:
+        self._show(view, tracker.keyframe, still, np.ones(len(still), bool))
+        return Report(State.STATIONARY, len(still), len(still), doubt=doubt)
 
     def _prepare(self, frame: CameraFrame) -> View:
         view = View.of(frame, self._parameters.max_width)

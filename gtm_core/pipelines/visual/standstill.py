@@ -1,9 +1,12 @@
 """Detects that the camera is stationary, although much of what it sees may move."""
 
+import math
+
 import numpy as np
 
 from gtm_core.geometry import Array, median
 from gtm_core.pipelines.frames import SECOND
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.pipelines.visual.flow import MIN_NOISE_PX, Matches
 
 _MAX_FLOW_SIGMAS = 1.6  # without the vibration that all features share
@@ -12,6 +15,8 @@ _MAX_CREEP_SIGMAS_PER_S = 10.0
 _COLUMNS = 5
 _ROWS = 3
 _MIN_FEATURES_PER_CELL = 4
+_MIN_PASSER_BY_S = 0.1  # with some background in view, before it may hide everything
+_MAX_PASSER_BY_S = 5.0  # after which the wheel odometry may be dead, and the still part the robot
 
 
 class StandstillDetector:
@@ -53,3 +58,22 @@ class StandstillDetector:
         columns = by_cell.reshape(_COLUMNS, _ROWS).max(axis=1)
         columns = np.sort(columns[columns >= 0])
         return float(columns[(len(columns) - 1) // 2] if len(columns) else np.median(flows))
+
+
+class PasserByDetector:
+    """Takes the frames in which most of the view moves, since the last one in which it stood.
+
+    A passer-by covers the background bit by bit. If the robot is moved, all of it goes at once.
+    """
+
+    def __init__(self) -> None:
+        self._seconds = self._backed_seconds = 0.0
+
+    def update(self, delta: OdometryDelta, sees_background: bool) -> bool:
+        """Returns whether the wheels are right that the robot stands."""
+        self._seconds += delta.seconds
+        self._backed_seconds += delta.seconds * sees_background
+        if not delta.is_at_rest:
+            self._seconds = math.inf
+        is_backed = sees_background or self._backed_seconds > _MIN_PASSER_BY_S
+        return is_backed and self._seconds < _MAX_PASSER_BY_S

@@ -19,7 +19,7 @@ from gtm_core.pipelines.visual.flow import Matches
 from gtm_core.pipelines.visual.keyframe import Keyframe
 from gtm_core.pipelines.visual.observations import INLIER_SIGMAS, MIN_INLIERS
 from gtm_core.pipelines.visual.scale import ScaleEstimator
-from gtm_core.pipelines.visual.standstill import StandstillDetector
+from gtm_core.pipelines.visual.standstill import PasserByDetector, StandstillDetector
 from gtm_core.pipelines.visual.view import View
 from gtm_core.pipelines.visual.window import SlidingWindow
 from gtm_core.runtime.parallel import in_background
@@ -27,6 +27,9 @@ from gtm_core.runtime.parallel import in_background
 _INITIAL_DEPTH_HEIGHTS = 10.0  # of a typical landmark, in camera heights
 _MIN_INTRINSICS_ROTATION_RAD = 0.03  # a smaller rotation does not observe the intrinsics
 _MAX_UNIT_M = 20.0  # the solver's unit of length drifts, and would spoil the conditioning
+_HIDDEN_VARIANCE_PER_S = 0.3**2  # the robot may be being carried, which the wheels do not feel
+_MAX_STILL_FLOW_PX = 0.8
+_MIN_STILL_SHARE = 0.7  # of the features, which is enough if the wheels stand too
 _STANDSTILL_COVARIANCE = np.eye(6) * 1e-4**2
 
 # A frame becomes a keyframe on any of these, or on the parallax that the user set.
@@ -52,6 +55,7 @@ class VisualTracker:
         self.setup, self._scale = setup, ScaleEstimator(setup)
         self._window = SlidingWindow(calibration.with_scale(0.0))
         self._twist = np.zeros(6)  # of the base
+        self._passer_by = PasserByDetector()
         self.inlier_count = 0  # of the latest frame
         self.period: float | None = None  # seconds between the latest two frames
         ground = setup.ground(view, calibration.mean)
@@ -108,17 +112,31 @@ class VisualTracker:
             matches = self.track_features(view, np.eye(4))
         scene = matches[~self.setup.self_mask.covers(self.keyframe.pixels[matches.indices])]
         enough = len(scene) >= max(MIN_INLIERS, self._max_inliers // 5)
-        return matches if enough and self._standstill.update(view.stamp, scene) else None
+        if not enough:
+            return None
+        if not self._standstill.update(view.stamp, scene):
+            mostly_still = self._is_still(scene).mean() > _MIN_STILL_SHARE
+            if not (mostly_still and self.delta_to(view).is_at_rest):
+                return None
+        self._passer_by = PasserByDetector()
+        return matches
+
+    def detect_passer_by(self, view: View, matches: Matches) -> tuple[Matches, Step] | None:
+        """The features that stand and a step of zero, if something passes a parked camera."""
+        delta, pixels = self.delta_to(view), self.keyframe.pixels[matches.indices]
+        still = self._is_still(matches) & ~self.setup.self_mask.covers(pixels)
+        sees_background = int(still.sum()) >= MIN_INLIERS
+        if not self._passer_by.update(delta, sees_background):
+            return None
+        # The keyframe stays, for when the view is free again.
+        self._zero_velocity_update(view, delta)
+        covariance = np.eye(6) * (0 if sees_background else _HIDDEN_VARIANCE_PER_S * delta.seconds)
+        return matches[still], Step(np.eye(4), covariance, delta.seconds)
 
     def hold_pose(self, view: View, inlier_count: int) -> Step:
-        """A zero-velocity update, which also measures the gyro's bias."""
         delta, keyframe = self.delta_to(view), self.keyframe
-        self.latest, self._twist, self.period = view, np.zeros(6), delta.seconds
+        self._zero_velocity_update(view, delta)
         self._count_inliers(inlier_count)
-        if delta.gyro is not None:
-            factor = gyro_factor(delta.gyro, delta.seconds)
-            self._window.calibrate_at_rest(factor, _STANDSTILL_COVARIANCE)
-        self._delta = self._delta.then(replace(ZERO_DELTA, wheels=delta.wheels))
         if self._has_lost_features():  # passing traffic has hidden them
             self._window = SlidingWindow(self.calibration.with_scale(math.log(keyframe.unit)))
             self._set_keyframe(
@@ -171,6 +189,18 @@ class VisualTracker:
             inverse(T_key_previous) @ T_key_current, covariance, seconds, log(motion) / seconds
         )
         return step, unobserved or is_uncertain(solution, T_key_current, self.keyframe)
+
+    def _is_still(self, matches: Matches) -> Array:
+        flows = matches.pixels - self.keyframe.pixels[matches.indices]
+        return np.hypot(*flows.T) < _MAX_STILL_FLOW_PX
+
+    def _zero_velocity_update(self, view: View, delta: OdometryDelta) -> None:
+        """Also measures the gyro's bias."""
+        self.latest, self._twist, self.period = view, np.zeros(6), delta.seconds
+        if delta.gyro is not None:
+            factor = gyro_factor(delta.gyro, delta.seconds)
+            self._window.calibrate_at_rest(factor, _STANDSTILL_COVARIANCE)
+        self._delta = self._delta.then(replace(ZERO_DELTA, wheels=delta.wheels))
 
     def _count_inliers(self, count: int) -> None:
         self.inlier_count, self._max_inliers = count, max(self._max_inliers, count)

@@ -40,17 +40,17 @@ _SURVEY_INTERVAL_S = 5.0  # scans that are closer in time must overlap well
 class CloudMatcher:
     def __init__(self, points: Array, parameters: LidarParameters) -> None:
         self._parameters, self._fitness = parameters, 0.0
-        self._submap = Submap(CloudMap, _MAX_KEYFRAMES)
+        self.submap = Submap(CloudMap, _MAX_KEYFRAMES)
         self._set_voxel(parameters.voxel or choose_voxel(points, _OCCUPIED_VOXELS))
 
     def start(self, points: Array) -> None:
-        self._submap.restart(Keyframe(np.eye(4), points), self._submap_voxel)
+        self.submap.restart(Keyframe(np.eye(4), points), self._submap_voxel)
         self._previous = self._describe(points)
 
     def match(self, prediction: Prediction) -> Match | None:
         self._latest, tracked = self._describe(prediction.points_at(prediction.pose)), None
         if self._parameters.search == "on_demand" and prediction.is_steady:
-            tracked = self._align(prediction, prediction.pose, 1.5)
+            tracked = self.align(prediction, prediction.pose, 1.5)
             near = self._voxels_between(prediction.pose, tracked.pose) < 0.5
             if near and self._fits_as_before(tracked):
                 return tracked
@@ -58,14 +58,14 @@ class CloudMatcher:
         found, verified = self._search(prediction)
         searched = None
         if found.has_pose:
-            searched = self._align(prediction, prediction.previous_pose @ found.pose, 0.5)
-            if verified and self._fits_as_before(searched) and not searched.degenerate_directions:
+            searched = self.align(prediction, prediction.previous_pose @ found.pose)
+            if verified and self._fits_as_before(searched) and searched.is_constrained:
                 return found.refined_by(searched)
 
         # Where the search cannot tell, as in a corridor, the prediction is the better guide.
-        best = tracked or self._align(prediction, prediction.pose, 2.0)
-        if searched and not (searched.degenerate_directions and prediction.has_wheels):
-            ratio = _DEGENERATE_FITNESS_RATIO if best.degenerate_directions else 1
+        best = tracked or self.align(prediction, prediction.pose, 2.0)
+        if searched and (searched.is_constrained or not prediction.has_wheels):
+            ratio = 1 if best.is_constrained else _DEGENERATE_FITNESS_RATIO
             best = searched if searched.fitness > ratio * best.fitness else best
         holds = (verified and best is searched) or self._agrees_with_previous(prediction, best)
         usable = holds and best.degenerate_directions < _ONE_PLANE_DIRECTIONS
@@ -73,7 +73,9 @@ class CloudMatcher:
 
     def update_submap(self, points: Array, match: Match) -> None:
         if self._needs_keyframe(pose := orthonormalised(match.pose), match.fitness):
-            self._submap.add(Keyframe(pose, points), self._submap_voxel)
+            # Finding the movers takes time, and among many surfaces they are outvoted anyway.
+            keyframe, matter = Keyframe(pose, points), not match.is_constrained
+            self.submap.add(keyframe, self._submap_voxel, remove_movers=matter)
         self._previous, self._fitness = self._latest, match.fitness
         # Follow the scene's size, as from a room into a yard, but not its every change.
         filled = len(self._previous.surface.points) / min(_OCCUPIED_VOXELS, 0.6 * len(points))
@@ -91,14 +93,14 @@ class CloudMatcher:
         overlaps = verifier.agreement >= MIN_AGREEMENT or prediction.seconds > _SURVEY_INTERVAL_S
         return match, overlaps and not match.doubt
 
-    def _align(self, prediction: Prediction, pose: Array, radius_voxels: float) -> Match:
+    def align(self, prediction: Prediction, pose: Array, radius_voxels: float = 0.5) -> Match:
         """ICP and deskewing in turn, as a better pose gives a better twist."""
         voxel = self._submap_voxel
         for _ in range(3 if prediction.sweep.has_times else 1):
             if (first := prediction.first_points_at(pose)) is not None:
-                self._submap.restart(Keyframe(prediction.previous_pose, first), voxel)
+                self.submap.restart(Keyframe(prediction.previous_pose, first), voxel)
             sample = at_most(downsample(prediction.points_at(pose), 1.5 * voxel), _MAX_ICP_POINTS)
-            match = self._submap.map.align(sample, pose, radius_voxels * voxel)
+            match = self.submap.map.align(sample, pose, radius_voxels * voxel, prediction.prior)
             if self._voxels_between(pose, match.pose) < 0.05:
                 break
             pose, radius_voxels = match.pose, 0.2
@@ -120,9 +122,9 @@ class CloudMatcher:
         )
 
     def _needs_keyframe(self, pose: Array, fitness: float) -> bool:
-        motion = log(inverse(self._submap.keyframes[-1].pose) @ pose)
+        motion = log(inverse(self.submap.keyframes[-1].pose) @ pose)
         distance, angle = np.linalg.norm(motion.reshape(2, 3), axis=1)
-        spacing = _KEYFRAME_SPACING_VOXELS * self._submap.voxel
+        spacing = _KEYFRAME_SPACING_VOXELS * self.submap.voxel
         far = distance > (spacing / 4 if fitness < _GOOD_FITNESS else spacing)
         return bool(far or angle > _KEYFRAME_ROTATION_RAD)
 
