@@ -14,7 +14,7 @@ from gtm_core.io.recordings import replay
 from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.recordings.topics import camera_roles, scan_roles
 from gtm_core.io.sensors.camera_input import CameraInput
-from gtm_core.io.sensors.inputs import ScanInput
+from gtm_core.io.sensors.scan_input import ScanInput
 from gtm_core.pipelines.pipeline import Estimate, State
 from gtm_core.pipelines.scan.odometry import ScanOdometry
 from gtm_core.pipelines.visual.odometry import VisualOdometry

@@ -37,13 +37,17 @@ class Diagnostics:
         self._last_problem = f"{topic}: {problem}"
         warn_throttled("skipped a message on %s", self._last_problem)
 
-    def publish(self, input_statistics: dict[str, str], dropped_frames: int) -> None:
+    def publish(
+        self, input_statistics: dict[str, str], dropped_frames: int, faults: dict[str, str]
+    ) -> None:
         status, idle_s = self._status, time.monotonic() - self._last_frame_time
         level, message = DiagnosticStatus.OK, State(status.state).name.lower()
         if idle_s > _INPUT_TIMEOUT_S:
             level, message = DiagnosticStatus.ERROR, f"no usable frame for {idle_s:.0f} s"
             counts = "; ".join(f"{topic}: {text}" for topic, text in input_statistics.items())
             warn_throttled("%s. %s", message, counts)
+        elif faults:
+            level, message = DiagnosticStatus.WARN, f"{message}: {next(iter(faults.values()))}"
         elif status.state == State.INITIALISING and self._doubt:
             level, message = DiagnosticStatus.WARN, f"waiting: {self._doubt}"
         elif status.state in (State.LOST, State.SKIPPED) or status.degraded:
@@ -55,6 +59,7 @@ class Diagnostics:
             "frame_ms": f"{status.frame_ms:.1f}",
             "doubt": self._doubt,
             "last_problem": self._last_problem,
+            **{f"{role}_fault": cause for role, cause in faults.items()},
             **input_statistics,
         }
         report = DiagnosticArray()

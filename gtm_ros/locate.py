@@ -12,7 +12,8 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import planar_pose
 from gtm_core.io.formats.maps import map_from_occupancies, read_map
 from gtm_core.io.messages import to_transform
-from gtm_core.io.sensors.inputs import Capture, ScanInput
+from gtm_core.io.sensors.inputs import Capture
+from gtm_core.io.sensors.scan_input import ScanInput
 from gtm_core.pipelines.localization.locator import Locator, QueryResult
 from gtm_core.pipelines.pipeline import Estimate, Report, State
 from gtm_core.runtime.log import logger, warn_throttled

@@ -94,6 +94,7 @@ class PipelineNode(Node, ABC):
             on_transforms=self.tf.on_transforms,
             on_bad_message=self._diagnostics.record_bad_message,
         )
+        self.sensor.expect(filter(self._is_requested, self.roles))
         for role in self.roles:
             self.inputs.subscribe(role)
         self.create_wall_timer(_DISCOVERY_PERIOD_S, self.refresh_inputs)
@@ -192,7 +193,8 @@ class PipelineNode(Node, ABC):
         self._status_publisher.publish(status)
 
     def _publish_diagnostics(self) -> None:
-        self._diagnostics.publish(self.inputs.statistics(), self._worker.dropped)
+        statistics = self.inputs.statistics()
+        self._diagnostics.publish(statistics, self._worker.dropped, self.pipeline.faults)
 
     def _poll(self) -> None:
         self.inputs.poll()

@@ -11,7 +11,8 @@ from gtm_core.io.files import reading
 from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.messages import frame_name
 from gtm_core.io.sensors.clouds import cloud_records
-from gtm_core.io.sensors.inputs import Capture, ScanInput
+from gtm_core.io.sensors.inputs import Capture
+from gtm_core.io.sensors.scan_input import ScanInput
 from gtm_core.pipelines.pipeline import Estimate, Report, State
 from gtm_core.pipelines.scan.odometry import ScanOdometry
 from gtm_core.pipelines.scan.prediction import Gravity

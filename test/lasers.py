@@ -18,17 +18,16 @@ PERIOD = TICKS_PER_S // 5
 TRUTH = POSES[:-PERIOD:PERIOD]
 
 
-def laser_entries(mount=MOUNT, angles=ANGLES, change=lambda ranges: ranges):
-    """At 5 Hz, each sweep taking the whole period."""
+def laser_entries(mount=MOUNT, angles=ANGLES, change=lambda ranges: ranges, sweep_s=0.2, delay=0):
+    """At 5 Hz. The robot is where it will be `delay` nanoseconds after each stamp."""
     room = Room()
     entries = [("/tf_static", 0, messages.tf_message(0, {("base_link", "laser"): mount}))]
     for tick in range(0, len(POSES) - PERIOD, PERIOD):
-        stamp, moving = (
-            tick * SECOND // TICKS_PER_S,
-            POSES[tick + np.arange(len(angles)) * PERIOD // len(angles)],
-        )
+        stamp, start = tick * SECOND // TICKS_PER_S, tick + delay * TICKS_PER_S // SECOND
+        ticks = start + np.arange(len(angles)) * round(sweep_s * TICKS_PER_S) // len(angles)
+        moving = POSES[ticks.clip(max=len(POSES) - 1)]
         ranges = change(room.ranges(moving @ mount, angles, tick / TICKS_PER_S))
-        scan = messages.laser_message(messages.header(stamp, "laser"), ranges, angles, 0.2)
+        scan = messages.laser_message(messages.header(stamp, "laser"), ranges, angles, sweep_s)
         entries.append(("/scan", stamp, scan))
     return entries
 

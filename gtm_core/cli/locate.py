@@ -20,8 +20,8 @@ from gtm_core.io.recordings import replay
 from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.recordings.topics import Roles, scan_roles
 from gtm_core.io.results.drawing import check_figure_name, plot_location
-from gtm_core.io.sensors.inputs import ScanInput
 from gtm_core.io.sensors.mounts import parse_mount
+from gtm_core.io.sensors.scan_input import ScanInput
 from gtm_core.pipelines.frames import Scan
 from gtm_core.pipelines.localization.locator import Locator
 from gtm_core.runtime.log import warn_throttled

@@ -18,7 +18,8 @@ from gtm_core.io.recordings.source import Source
 from gtm_core.io.recordings.topics import Roles, camera_roles, scan_roles, unused_topics
 from gtm_core.io.results.run_folder import RunFolder
 from gtm_core.io.sensors.camera_input import CameraInput
-from gtm_core.io.sensors.inputs import Capture, ScanInput, SensorInput
+from gtm_core.io.sensors.inputs import Capture, SensorInput
+from gtm_core.io.sensors.scan_input import ScanInput
 from gtm_core.pipelines.odometry import Odometry
 from gtm_core.pipelines.pipeline import State
 from gtm_core.runtime.log import logger, progress, warn_throttled

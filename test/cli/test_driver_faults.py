@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import assert_close, poses_in
-from lasers import POSES, TRUTH, laser_entries
+from lasers import ANGLES, MOUNT, POSES, TRUTH, laser_entries
 from recordings import write_ros2
 
-from gtm_core.geometry import inverse, log
+from gtm_core.geometry import inverse, log, rotation_from_vector, transform
 from gtm_core.io import messages
 from gtm_core.pipelines.frames import SECOND
 from gtm_core.scene.room import TICKS_PER_S
@@ -73,7 +73,37 @@ def test_wheels_with_only_a_twist_carry_a_blind_laser(run):
 def test_wheels_on_another_clock(run):
     poses = run(laser_entries() + wheel_entries(offset_s=2000), *WHEELS)
     assert_close(poses[-2], TRUTH[-2], 0.04, 0.8)
-    assert run.errors.count("the stamps of wheel_odom are 2000.0 s ahead of those of scan") == 1
+    assert run.errors.count("warning: the stamps of wheel_odom are 2000.0 s ahead of those of") == 1
+    assert "of the poses are degraded" in run.errors
+
+
+@pytest.mark.parametrize("delay", [0, SECOND // 30], ids=["one stamp", "two stamps"])
+def test_two_lasers_on_one_topic_are_merged(run, delay):
+    """The front one alone has too narrow a view."""
+    mount = MOUNT @ transform(rotation_from_vector((0, np.pi, 0)), (-0.4, 0, 0.05))
+    rear = [
+        ("/scan", time + delay, replace(scan, header=messages.header(time + delay, "rear")))
+        for _, time, scan in laser_entries(mount, ANGLES[45:315], delay=delay)[1:]
+    ]
+    mounts = "/tf_static", 0, messages.tf_message(0, {("base_link", "rear"): mount})
+    poses = run([mounts, *laser_entries(angles=ANGLES[165:195]), *rear, *wheel_entries()], *WHEELS)
+    assert_close(poses[-1], TRUTH[-1], 0.05, 1)
+    assert run.errors.count("their scans are merged") == 1
+
+
+def test_a_second_laser_without_a_mount_is_named_and_left_out(run):
+    rear = [
+        ("/scan", time + 1, replace(scan, header=messages.header(time + 1, "rear")))
+        for _, time, scan in laser_entries(angles=ANGLES[::-1] + 1)[1:]
+    ]
+    assert_close(run(laser_entries() + rear)[-2], TRUTH[-2], 0.04, 0.8)
+    assert "'rear' share the topic with those in 'laser', and are left out" in run.errors
+
+
+def test_times_on_scans_that_are_deskewed_already(run):
+    entries = with_scan_fields(laser_entries(sweep_s=0), time_increment=0.2 / 360, scan_time=0.2)
+    assert_close(run(entries)[-1], TRUTH[-1], 0.06, 1.5)
+    assert "fit better without deskewing" in run.errors
 
 
 def test_sound_drivers_raise_no_warning(run):

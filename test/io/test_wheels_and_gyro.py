@@ -9,7 +9,7 @@ import pytest
 from gtm_core.errors import InputError
 from gtm_core.geometry import exp, rotation_from_vector, transform
 from gtm_core.io import messages
-from gtm_core.io.sensors.inputs import ScanInput
+from gtm_core.io.sensors.scan_input import ScanInput
 from gtm_core.pipelines.frames import SECOND, Frame
 from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.runtime.log import reset_throttling
@@ -152,22 +152,33 @@ def test_a_pose_that_moves_at_last_is_believed_over_the_twist():
     assert np.allclose(delta_after(sent, times=(10.105, 10.705)).wheels, TRUTH)
 
 
-def clock_offsets_after(make, offset_at):
+def faults_after(make, offset_at, expected=()):
     """Feeds 4 s of an input at 50 Hz and of frames at 10 Hz. An offset of None drops a message."""
     sensor = ScanInput(MountParameters(imu_mount="0 0 0 0 0 0"))
+    sensor.expect(expected)
     for tick in range(200):
         if (offset := offset_at(tick / 50)) is not None:
             sensor.accept(*make([5000 + tick / 50 + offset])[0])
         if tick % 5 == 0:
-            sensor.accept("points", stamped(5000 + tick / 50))
-    return sensor.clock_offsets
+            (capture,) = sensor.accept("points", stamped(5000 + tick / 50))
+    return capture.faults
 
 
 @pytest.mark.parametrize("offset", [-4000, -0.5, 2, 37, 1e9])
 @pytest.mark.parametrize(("role", "make"), [("wheel_odom", parked), ("imu", gyro)])
 def test_another_clock_is_named_with_its_offset(caplog, role, make, offset):
-    assert clock_offsets_after(make, lambda _: offset) == {role: pytest.approx(offset, abs=1e-3)}
-    assert caplog.text.count(f"the stamps of {role} are {abs(offset):.1f} s") == 1
+    cause = f"the stamps of {role} are {abs(offset):.1f} s"
+    assert faults_after(make, lambda _: offset)[role].startswith(cause)
+    assert caplog.text.count(cause) == 1
+
+
+@pytest.mark.parametrize(
+    ("until", "fault"), [(0, "imu was asked for, but never arrives"), (0.5, "imu has stopped")]
+)
+def test_a_silent_input_is_a_fault_if_it_was_asked_for(caplog, until, fault):
+    assert faults_after(gyro, lambda t: 0 if t < until else None) == {}
+    assert fault in faults_after(gyro, lambda t: 0 if t < until else None, ["imu"])["imu"]
+    assert caplog.text.count(fault) == 1
 
 
 @pytest.mark.parametrize(
@@ -176,9 +187,9 @@ def test_another_clock_is_named_with_its_offset(caplog, role, make, offset):
     ids=["late input", "late frames", "input stops", "brief backlog"],
 )
 def test_latency_is_not_another_clock(caplog, offset_at):
-    assert (clock_offsets_after(parked, offset_at), caplog.text) == ({}, "")
+    assert (faults_after(parked, offset_at), caplog.text) == ({}, "")
 
 
 def test_a_clock_that_is_set_right_has_no_offset(caplog):
-    assert clock_offsets_after(parked, lambda t: -900 * (t < 3)) == {}
+    assert faults_after(parked, lambda t: -900 * (t < 3)) == {}
     assert "900.0 s behind" in caplog.text

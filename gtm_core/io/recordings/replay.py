@@ -24,6 +24,7 @@ def _initial_messages(source: Source, roles: Roles) -> Iterator[tuple[str, Messa
 
 def prime(source: Source, roles: Roles, sensor: SensorInput[Any]) -> None:
     """Gives the sensor input its extrinsics and calibrations before the first frame."""
+    sensor.expect(roles)
     for role, message in _initial_messages(source, roles):
         if role in TF_ROLES:  # to the tree only, since wheel odometry on tf must stay in order
             sensor.tree.add(decode_transforms(message), static=role == "/tf_static")

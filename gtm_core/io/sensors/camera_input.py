@@ -182,6 +182,7 @@ class CameraInput(SensorInput[CameraFrame]):
             depth=depth,
             wheels=capture.wheels,
             gyro=capture.gyro,
+            faults=capture.faults,
         )
 
     def _calibration(self, capture: Capture, role: str) -> Calibration:

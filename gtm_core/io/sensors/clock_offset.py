@@ -14,32 +14,30 @@ class ClockOffset:
     """Compares each frame's stamp with the newest stamp that has arrived from one other input."""
 
     def __init__(self, role: str) -> None:
-        self.seconds: float | None = None  # by which that input is ahead; None if the clocks agree
-        self._role, self._warned = role, False
+        self._role, self._fault, self._warned = role, "", False
         self._previous_stamp: int | None = None
         self._first_frame_stamp = self._frames = 0  # of the current run of frames with an offset
 
-    def update(self, frame_role: str, frame_stamp: int, latest_stamp: int | None) -> None:
+    def update(self, frame_role: str, frame_stamp: int, latest_stamp: int | None) -> str:
+        """A message with the offset, or an empty string if the clocks agree."""
         if latest_stamp is None or latest_stamp == self._previous_stamp:
-            return  # an input that has stopped says nothing about its clock
+            return self._fault  # an input that has stopped says nothing about its clock
         self._previous_stamp, offset = latest_stamp, latest_stamp - frame_stamp
         if -MAX_EXTRAPOLATION_NS <= offset <= _MAX_SENSOR_LATENCY_NS:
-            self.seconds, self._frames = None, 0
-            return
+            self._fault, self._frames = "", 0
+            return ""
         if not self._frames:
             self._first_frame_stamp = frame_stamp
         self._frames += 1
         duration = abs(frame_stamp - self._first_frame_stamp)
-        if self._frames >= _MIN_FRAMES and duration >= _MIN_DURATION_NS:
-            self.seconds = offset / SECOND
+        if not self._fault and self._frames >= _MIN_FRAMES and duration >= _MIN_DURATION_NS:
+            self._fault = (
+                f"the stamps of {self._role} are {abs(offset) / SECOND:.1f} s "
+                f"{'ahead of' if offset > 0 else 'behind'} those of {frame_role}, so its readings "
+                f"are not used{', or are used at the wrong time' if offset > 0 else ''}; "
+                "stamp both by one clock, and check use_sim_time"
+            )
             if not self._warned:
                 self._warned = True
-                logger.warning(
-                    "the stamps of %s are %.1f s %s those of %s, so its readings %s; "
-                    "stamp both by one clock, and check use_sim_time",
-                    self._role,
-                    abs(self.seconds),
-                    "ahead of" if offset > 0 else "behind",
-                    frame_role,
-                    "are not used, or are used at the wrong time" if offset > 0 else "are not used",
-                )
+                logger.warning("%s", self._fault)
+        return self._fault

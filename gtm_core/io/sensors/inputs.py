@@ -5,30 +5,27 @@ decoding, and touches nothing that `accept` changes, so it may run in another th
 """
 
 from abc import ABC, abstractmethod
-from collections import Counter, defaultdict
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar, cast
+from typing import Generic, cast
 
 import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
-from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.messages import Message, frame_name, stamp_of
 from gtm_core.io.sensors.clock_offset import ClockOffset
-from gtm_core.io.sensors.clouds import cloud_records
-from gtm_core.io.sensors.laser import NoReturnDetector, laser_points
 from gtm_core.io.sensors.mounts import WORLD_FRAMES, TransformTree, parse_mount
 from gtm_core.io.sensors.tf_messages import StampedTransform, decode_transforms
-from gtm_core.io.sensors.watchdog import Watchdog
+from gtm_core.io.sensors.watchdog import InputTimeouts, Watchdog
 from gtm_core.io.sensors.wheels_and_gyro import GyroBuffer, WheelBuffer
-from gtm_core.pipelines.frames import SECOND, Frame, Reading, Scan
+from gtm_core.pipelines.frames import Frame, FrameType, Reading
 from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.groups import MountParameters
 
-FrameType = TypeVar("FrameType", bound=Frame)
 TF_ROLES = ("/tf", "/tf_static")
-_NOMINAL_SWEEP_NS = SECOND // 10
+_OPTIONAL_ROLES = "wheel_odom", "wheel_frame", "imu", "depth"
 
 
 @dataclass(frozen=True)
@@ -44,6 +41,7 @@ class Capture:
     gyro: Reading | None = None
     base: str = ""  # the frame that the mount and the readings refer to
     around: tuple[Frame, Frame] | None = None  # the readings one sweep earlier and later
+    faults: dict[str, str] = field(default_factory=dict)  # why an input is not used, by its role
 
     @property
     def readings(self) -> Frame:
@@ -66,12 +64,12 @@ class SensorInput(ABC, Generic[FrameType]):
         self._watchdog, self._last_capture = Watchdog(), Capture(0, "", None)
         buffers = {"wheel_odom": self._wheels, "wheel_frame": self._wheels_on_tf, "imu": self._gyro}
         self._clocks = {role: (ClockOffset(role), buffer) for role, buffer in buffers.items()}
+        self._timeouts = InputTimeouts()
+        self.expect(["wheel_frame"] if parameters.wheel_frame else [])
 
-    @property
-    def clock_offsets(self) -> dict[str, float]:
-        """The inputs that are now on another clock, with the seconds by which each is ahead."""
-        offsets = {role: clock.seconds for role, (clock, _) in self._clocks.items()}
-        return {role: seconds for role, seconds in offsets.items() if seconds is not None}
+    def expect(self, roles: Iterable[str]) -> None:
+        """Names the inputs that the user asked for, whose silence is a fault."""
+        self._timeouts.expect(role for role in roles if role in _OPTIONAL_ROLES)
 
     def accept(self, role: str, message: Message) -> list[Capture]:
         if role in TF_ROLES:
@@ -91,6 +89,7 @@ class SensorInput(ABC, Generic[FrameType]):
         for each in transforms:
             if each.parent == self._wheel_frame and each.child == self.tree.root(self.base_frame):
                 self._wheels_on_tf.add_pose(each.stamp, each.child, each.T_parent_child)
+                self.received["wheel_frame"] += 1
 
     def timeout_captures(self) -> list[Capture]:
         """A capture for dead reckoning, with only wheels and gyro, if the sensor has timed out."""
@@ -117,20 +116,27 @@ class SensorInput(ABC, Generic[FrameType]):
     @abstractmethod
     def _accept(self, role: str, message: Message) -> list[Capture]: ...
 
-    def _capture(self, message: Message, parts: dict[str, Message], problem: str = "") -> Capture:
-        sensor, stamp = frame_name(message.header.frame_id), stamp_of(message)
+    def _capture(
+        self, message: Message, parts: dict[str, Message], problem: str = "", sensor: str = ""
+    ) -> Capture:
+        sensor, stamp = sensor or frame_name(message.header.frame_id), stamp_of(message)
         base = self.tree.footprint_frame(self.base_frame)
         try:
             mount = self.lookup_mount(sensor)
         except InputError as error:
             mount, problem = None, str(error)
         now = self._readings_at(stamp, base)
-        for clock, buffer in self._clocks.values():
-            clock.update(self.primary, stamp, buffer.latest_stamp)
         self._watchdog.feed(stamp, self._latest_wheel_stamp())
         capture = Capture(stamp, sensor, self._relative_to(base, mount), base=base)
-        self._last_capture = capture
+        self._last_capture = capture = replace(capture, faults=self._faults(stamp))
         return replace(capture, parts=parts, problem=problem, wheels=now.wheels, gyro=now.gyro)
+
+    def _faults(self, stamp: int) -> dict[str, str]:
+        faults = self._timeouts.update(stamp, self.received)
+        for role, (clock, buffer) in self._clocks.items():
+            if fault := clock.update(self.primary, stamp, buffer.latest_stamp):
+                faults[role] = fault
+        return faults | ({"imu": self._gyro.fault} if self._gyro.fault else {})
 
     def _relative_to(self, base: str, mount: Array | None) -> Array | None:
         """Re-expresses a pose in `base_frame` in `base`, the odometry's child frame."""
@@ -167,39 +173,3 @@ class SensorInput(ABC, Generic[FrameType]):
 
     def _mount_from_tf(self, sensor: str) -> Array | None:
         return self.tree.lookup(self.base_frame, sensor)
-
-
-class ScanInput(SensorInput[Scan]):
-    def __init__(self, parameters: MountParameters, laser: bool = False) -> None:
-        super().__init__(parameters)
-        self.primary = "scan" if laser else "points"
-        self._no_return: dict[str, NoReturnDetector] = defaultdict(NoReturnDetector)  # by frame
-
-    def _accept(self, role: str, message: Message) -> list[Capture]:
-        if role != self.primary:
-            return []
-        capture = self._capture(message, {role: message})
-        before, after = (
-            self._readings_at(capture.stamp + offset, capture.base)
-            for offset in (-_NOMINAL_SWEEP_NS, _NOMINAL_SWEEP_NS)
-        )
-        return [replace(capture, around=(before, after))]
-
-    def frame(self, capture: Capture) -> Scan:
-        if capture.problem:
-            raise InputError(capture.problem)
-        if "scan" in capture.parts:
-            points, times = laser_points(
-                capture.parts["scan"], self._no_return[capture.sensor_frame]
-            )
-        else:
-            points, times = points_and_times(cloud_records(capture.parts["points"]), capture.stamp)
-        return Scan(
-            stamp=capture.stamp,
-            T_base_sensor=capture.T_base_sensor,
-            wheels=capture.wheels,
-            gyro=capture.gyro,
-            points=points,
-            times=times,
-            around=capture.around,
-        )

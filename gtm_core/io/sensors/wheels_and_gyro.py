@@ -23,6 +23,7 @@ _MAX_GYRO_GAP_NS = SECOND // 4
 _MAX_TWIST_GAP_NS = SECOND
 _MIN_VELOCITY_INTERVAL_NS = SECOND // 100  # messages closer than this give no usable velocity
 _MAX_RATE_RAD_S = 35.0  # 2000 degrees a second, the widest range of common gyros
+_MAX_IMPOSSIBLE_RATES = 10  # in a row; fewer may be a knock
 _RUN_IDS = itertools.count(1)
 
 
@@ -138,6 +139,11 @@ class GyroBuffer(_PoseBuffer):
     """Integrates the rates by the trapezoidal rule, without removing their bias."""
 
     _previous_rate = np.zeros(3)
+    _impossible_rates = 0  # in a row
+    fault = ""  # why none of its rates is used
+
+    def at(self, stamp: int, T_base_frame: Array) -> Reading | None:
+        return None if self.fault else super().at(stamp, T_base_frame)
 
     def add(self, imu: Message) -> None:
         stamp, velocity = stamp_of(imu), imu.angular_velocity
@@ -145,7 +151,12 @@ class GyroBuffer(_PoseBuffer):
         if imu.angular_velocity_covariance[0] == -1:
             raise InputError("the IMU says that it has no angular velocity; use one with a gyro")
         if not np.linalg.norm(rate) < _MAX_RATE_RAD_S:
+            self._impossible_rates += np.isfinite(rate).all()
+            if self._impossible_rates >= _MAX_IMPOSSIBLE_RATES:
+                self.fault = "the gyro's rates are too high for any robot; send rad/s, not degrees"
+                log_once(self.fault, level=logging.WARNING)
             raise InputError(f"no robot turns at {np.linalg.norm(rate):.0f} rad/s; check the unit")
+        self._impossible_rates = 0
         if self._admit(stamp, _MAX_GYRO_GAP_NS):
             pose = np.eye(4)
             if self._stamps:
