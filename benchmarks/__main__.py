@@ -19,6 +19,7 @@ PARTS = (
     "lidar",
     "laser",
     "laser_ablation",
+    "faults",
     "locating",
     "photo_pairs",
     "panorama",

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from helpers import assert_close, before_release, poses_in, true_poses
 from lasers import TRUTH, write_laser
-from ros_harness import pose_of, recorded, remap, ros_type
+from ros_harness import LATCHED, pose_of, recorded, remap, ros_type, to_rclpy
 
+from benchmarks.drives import Drive
 from gtm_core.geometry import inverse
 from gtm_core.io import messages
 from gtm_core.io.formats.points import points_and_times
@@ -79,3 +80,24 @@ def test_a_2d_laser_whether_remapped_or_the_only_scanner(ros, tmp_path, argument
     ros.play(write_laser(tmp_path / "bag"), "scan_registration")
     assert (len(odom), odom[-1].child_frame_id) == (len(TRUTH), "base_link")
     assert_close(pose_of(odom[-2]), TRUTH[-2], 0.04, 0.8)
+
+
+def test_faulty_inputs_are_named_on_diagnostics(ros):
+    entries = [each for each in Drive(0, ("wheels_backwards",)).entries() if each[0] != "/imu"]
+    node = ros.start("scan_registration", *remap("scan:=scan", "wheel_odom:=wheels", "imu:=imu"))
+    reports = ros.listen("/diagnostics", "diagnostic_msgs/msg/DiagnosticArray")
+    statuses = ros.listen("scan_registration/status", STATUS)
+    ros.send("/tf_static", to_rclpy(entries[0][2]), LATCHED)
+    for topic, _, message in entries[1:150]:
+        if topic == "/scan":
+            ros.feed("scan", [to_rclpy(message)], statuses)
+        else:
+            ros.send("wheels", to_rclpy(message))
+    reports.clear()
+    ros.wait(lambda: len(reports) > 1)
+    values = {each.key: each.value for each in reports[-1].status[0].values}
+    assert "180 degrees in direction" in values["wheel_odom_fault"]
+    assert "never arrives" in values["imu_fault"]
+    assert reports[-1].status[0].level == b"\x01"
+    assert statuses[-1].degraded
+    assert node.output.count("180 degrees in direction") == 1
