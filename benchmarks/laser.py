@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import multiprocessing
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,12 +19,25 @@ from gtm_core.pipelines.frames import SECOND, Scan
 ERROR_COLUMNS = "Local, m", "Lowest", "Highest", "Loops, m", "Lowest", "Highest"
 _MIN_LOOP_S = 30.0
 _RANGE_NOISE_M = 0.001
+_STRETCH_M = 3.0
+_LOGS = (
+    ("Freiburg", "freiburg", "Defaults"),
+    ("Freiburg", "freiburg", "indoor"),
+    ("Intel", "intel_drive", "Defaults"),
+    ("Killian", "killian", "Defaults"),
+)
+_PRESETS = {"Defaults": {}, "indoor": {"planar": True, "search": "on_demand", "max_range": 30.0}}
 
 
 def measure(run: Run) -> None:
     if not (folder := run.data / "laser/freiburg").is_dir():
         print(f"No laser/ in {run.data}, so it is left out; see --data.")
         return
+    _beside_karto(run, folder)
+    _long_logs(run)
+
+
+def _beside_karto(run: Run, folder: Path) -> None:
     errors: dict[str, list[list[float]]] = {"GTM": [], "Karto": []}
     times: dict[str, list[float]] = {"GTM": [], "Karto": []}
     for seed in seeds(run):
@@ -37,6 +51,55 @@ def measure(run: Run) -> None:
         "Freiburg 079 with wheels: the mean error of its relations, over noise seeds",
         ["Matcher", *ERROR_COLUMNS, "ms per match"],
         ([name, *error_cells(errors[name]), np.median(times[name])] for name in errors),
+    )
+
+
+def _long_logs(run: Run) -> None:
+    rows = []
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for name, place, preset in _LOGS:
+            if (folder := run.data / "laser" / place).is_dir():
+                jobs = [(folder, preset, seed, run.quick) for seed in seeds(run)]
+                results = pool.starmap(_figures, jobs)
+                for figure in results[0]:
+                    rows.append(
+                        [name, preset, figure, *median_and_range(r[figure] for r in results)]
+                    )
+    header = "Log", "Parameters", "Figure", "Median", "Lowest", "Highest"
+    run.table("Real logs with wheels, over noise seeds", header, rows)
+
+
+def _figures(folder: Path, preset: str, seed: int, quick: bool) -> dict[str, float]:
+    frames = noisy_scans(folder, seed, quick)
+    poses = replace(recording(folder), parameters=_PRESETS[preset]).track(frames=frames).poses
+    figures = {"Largest heading slip, degrees": heading_slip(folder / "truth.txt", frames, poses)}
+    if (folder / "relations.txt").exists():
+        local, loops = relation_errors(folder, frames, poses)
+        figures |= {"Local relations, m": local.mean(), "Loops, m": loops.mean()}
+    return figures
+
+
+def heading_errors(truth_file: Path, frames: list[Scan], poses: Array) -> tuple[Array, Array]:
+    """At each reference pose during the scans: the metres driven, and the degrees of error."""
+    truth, stamps = np.loadtxt(truth_file), np.array([each.stamp / SECOND for each in frames])
+    truth = truth[(truth[:, 0] >= stamps[0]) & (truth[:, 0] <= stamps[-1])]
+    ours = np.interp(truth[:, 0], stamps, np.unwrap([planar_pose(each)[2] for each in poses]))
+    errors = ours - np.unwrap(2 * np.arctan2(truth[:, 6], truth[:, 7]))
+    steps = np.linalg.norm(np.diff(truth[:, 1:3], axis=0, prepend=truth[:1, 1:3]), axis=1)
+    return steps.cumsum(), np.degrees(errors - errors[0])
+
+
+def heading_slip(truth_file: Path, frames: list[Scan], poses: Array) -> float:
+    """The largest change of the heading's median error, from one stretch of 3 m to the next.
+
+    Medians, because single reference poses are several degrees off.
+    """
+    metres, errors = heading_errors(truth_file, frames, poses)
+    starts, ends = (np.searchsorted(metres, metres + each) for each in (-_STRETCH_M, _STRETCH_M))
+    return max(
+        abs(np.median(errors[middle:end]) - np.median(errors[start:middle]))
+        for middle, (start, end) in enumerate(zip(starts, ends, strict=True))
+        if start < middle and end < len(errors)
     )
 
 

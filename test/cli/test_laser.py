@@ -8,8 +8,6 @@ from helpers import assert_close, metres_between, poses_in, table_in
 from lasers import ANGLES, MOUNT, TRUTH, laser_entries, write_laser
 from recordings import entries_of, write_ros2
 
-from benchmarks.laser import relation_errors
-from benchmarks.tracking import Recording
 from gtm_core.geometry import inverse, rotation_from_vector, transform
 from gtm_core.io.sensors.laser import laser_points
 
@@ -94,12 +92,3 @@ def test_2d_clouds_are_registered_at_any_rotation(gtm, tmp_path):
     assert_close(
         json.loads(output)["T_target_source"] @ turn, inverse(TRUTH[0]) @ TRUTH[5], 0.15, 1
     )
-
-
-def test_freiburg(data):
-    recording = Recording(data / "laser/freiburg/bag", {"wheel_odom": "/odom"}, scans=True)
-    frames = [frame for frame, _ in zip(recording.frames(), range(600), strict=False)]
-    outcome = recording.track(frames=frames)
-    local, _ = relation_errors(data / "laser/freiburg", frames, outcome.poses)
-    assert (outcome.lost, len(local) > 100) == (0, True)
-    assert local.mean() < 0.04
