@@ -65,7 +65,7 @@ def test_a_disturbance_leaves_the_pose_right(fault):
     result = follow(Drive(0, (fault,)))
     assert result.metres.max() < 0.15
     assert result.degrees.max() < 2
-    assert len(result.warnings) == (fault in NOTICES)
+    assert len(result.warnings) == (fault in NOTICES), result.warnings
     assert all(NOTICES[fault] in each for each in result.warnings)
 
 

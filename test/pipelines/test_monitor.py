@@ -32,6 +32,7 @@ def drive(monitor, seconds, wheels=CURVE, gyro=CURVE[2], sensor=CURVE, hertz=10,
     [
         ({"wheels": (0, 0.5, 0.6)}, "wheel_odom", "differ by 90 degrees in direction"),
         ({"wheels": (0.125, 0, 0.6)}, "wheel_odom", "measures 4 times the distance"),
+        ({"wheels": (1.0, 0, 0.6)}, "wheel_odom", "measures 0.5 times the distance"),
         ({"wheels": (0, 0, 0)}, "wheel_odom", "the wheels stand"),
         ({"wheels": (0.5, 0, -0.6)}, "wheel_odom", "left and right are swapped"),
         ({"sensor": (0, 0, 0), "gyro": 0}, "wheel_odom", "the robot is stuck"),

@@ -154,7 +154,6 @@ class GyroBuffer(_PoseBuffer):
             self._impossible_rates += np.isfinite(rate).all()
             if self._impossible_rates >= _MAX_IMPOSSIBLE_RATES:
                 self.fault = "the gyro's rates are too high for any robot; send rad/s, not degrees"
-                log_once(self.fault, level=logging.WARNING)
             raise InputError(f"no robot turns at {np.linalg.norm(rate):.0f} rad/s; check the unit")
         self._impossible_rates = 0
         if self._admit(stamp, _MAX_GYRO_GAP_NS):

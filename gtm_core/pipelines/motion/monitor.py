@@ -17,10 +17,10 @@ _MEMORY = 0.5
 _MIN_MEMORY_S = 1.0
 _MAX_MEMORY_S = 5.0
 
-# Two sums may differ by all of these together.
-_TOLERANCE = 0.08
-_DISTANCE_TOLERANCE = 0.2  # relative
-_YAW_TOLERANCE = 0.3  # relative; the yaw of a skid-steered robot depends on the floor
+# By these, two sums may differ.
+_TOLERANCE = 0.06
+_DISTANCE_TOLERANCE = 0.15  # relative
+_YAW_TOLERANCE = 0.35  # relative; the yaw of a skid-steered robot depends on the floor
 _LATENCY_S = 0.1  # between two sensors' stamps
 _GYRO_BIAS_RAD_S = 0.04
 _MAX_UNFELT_RATE_RAD_S = 0.2  # by which an unproven gyro may exceed the wheels
@@ -69,8 +69,9 @@ class _Record:
         self.sensor, self.source = kept * self.sensor + sensor, kept * self.source + source
         self.allowance = kept * self.allowance + allowance
         largest = max(abs(self.sensor), abs(self.source))
-        tolerance = _TOLERANCE + self.relative_tolerance * largest + self.allowance
-        tolerance += size * _LATENCY_S / max(seconds, _LATENCY_S / 2)
+        latency = size * _LATENCY_S / max(seconds, _LATENCY_S / 2)
+        absolute = _TOLERANCE + self.allowance + latency
+        tolerance = math.hypot(absolute, self.relative_tolerance * largest)
         self.disagrees = abs(self.sensor - self.source) > tolerance
 
         evidence = min(seconds, size / _MIN_SPEED, _MAX_EVIDENCE_S)
@@ -167,6 +168,8 @@ class SourceMonitor:
     def _yaw_cause(self, record: _Record) -> str:
         sensor, ratio, is_gyro = self._names.sensor, record.ratio.real, record is self._gyro_yaw
         other = self._wheel_yaw if is_gyro else self._gyro_yaw
+        if abs(ratio) > 1 / _STANDING_RATIO and not is_gyro:
+            return f"the wheels turn while the {sensor} does not; they slip, or the robot is stuck"
         if ratio < -_STANDING_RATIO and other.ratio.real < -_STANDING_RATIO:
             return f"the {sensor} turns against the wheels and the gyro; {self._names.mirrored}"
         source = "the gyro turns" if is_gyro else "the wheels turn"
