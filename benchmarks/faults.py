@@ -21,6 +21,7 @@ from gtm_core.runtime.log import logger, reset_throttling
 from gtm_core.settings.groups import LidarParameters, MountParameters
 
 _DRIVES = 200
+_FIRST_SEED = 1000  # the lower seeds were looked at while the defaults were chosen
 _WRONG_M = 0.3
 _WRONG_SIGMAS = 4.0
 _ROLES = {"/scan": "scan", "/odom": "wheel_odom", "/imu": "imu", "/tf_static": "/tf_static"}
@@ -44,7 +45,7 @@ class Result:
 
 
 def measure(run: Run) -> None:
-    seeds = range(_DRIVES // 10 if run.quick else _DRIVES)
+    seeds = range(_FIRST_SEED, _FIRST_SEED + (_DRIVES // 10 if run.quick else _DRIVES))
     groups: dict[str, list[Result]] = {"Clean": [], "Disturbed": [], "Misconfigured": []}
     with multiprocessing.get_context("spawn").Pool() as pool:
         for seed, (faults, result) in zip(seeds, pool.imap(_follow_mixed, seeds), strict=True):
