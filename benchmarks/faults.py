@@ -17,7 +17,7 @@ from gtm_core.geometry import Array, adjoint, inverse, rotation_angle
 from gtm_core.io.sensors.scan_input import ScanInput
 from gtm_core.pipelines.pipeline import Estimate, State
 from gtm_core.pipelines.scan.odometry import ScanOdometry
-from gtm_core.runtime.log import logger, reset_throttling
+from gtm_core.runtime.log import logger, reset_throttling, warn_throttled
 from gtm_core.settings.groups import LidarParameters, MountParameters
 
 _DRIVES = 200
@@ -104,12 +104,16 @@ def follow(drive: Drive, **parameters: Any) -> Result:
 def _estimates(drive: Drive, odometry: ScanOdometry) -> Iterator[tuple[int, Estimate]]:
     sensor = ScanInput(MountParameters(), laser=True)
     for topic, _, message in drive.entries():
-        with contextlib.suppress(InputError):
-            for capture in sensor.accept(_ROLES[topic], message):
-                try:
-                    yield capture.stamp, odometry.process(sensor.frame(capture))
-                except InputError:
-                    yield capture.stamp, odometry.skip(capture.readings)
+        try:
+            captures = sensor.accept(_ROLES[topic], message)
+        except InputError as error:
+            captures = []
+            warn_throttled("ignored a message: %s", error)
+        for capture in captures:
+            try:
+                yield capture.stamp, odometry.process(sensor.frame(capture))
+            except InputError:
+                yield capture.stamp, odometry.skip(capture.readings)
 
 
 def _follow_mixed(seed: int) -> tuple[tuple[str, ...], Result]:

@@ -19,7 +19,7 @@ NOTICES = {
     "beams_reversed": "against their order in time",
     "twist_only": "integrating the twist",
     "gyro_reversed": "the gyro turns against the laser",
-    "gyro_in_degrees": "not degrees",
+    "gyro_in_degrees": "check the unit",
 }
 ANGLES = np.radians(np.arange(360))
 MOVERS = {

@@ -18,9 +18,8 @@ _MIN_MEMORY_S = 1.0
 _MAX_MEMORY_S = 5.0
 
 # By these, two sums may differ.
-_TOLERANCE = 0.06
-_DISTANCE_TOLERANCE = 0.15  # relative
-_YAW_TOLERANCE = 0.35  # relative; the yaw of a skid-steered robot depends on the floor
+_DISTANCE_TOLERANCE = 0.06, 0.15  # metres, and relative
+_YAW_TOLERANCE = 0.2, 0.35  # radians, and relative; wheels measure turns poorly, and often late
 _LATENCY_S = 0.1  # between two sensors' stamps
 _GYRO_BIAS_RAD_S = 0.04
 _MAX_UNFELT_RATE_RAD_S = 0.2  # by which an unproven gyro may exceed the wheels
@@ -31,6 +30,7 @@ _INITIAL_TRUST_S = 0.6
 _MAX_TRUST_S = 3.0
 _MIN_TRUST_S = -2.0  # to which it drops when it is used up
 _MAX_EVIDENCE_S = 0.5  # of one step
+_MIN_MOTION = 0.08  # in a sum, for it to count
 _MIN_SPEED = 0.05  # per second, from which a step counts in full
 
 _MAX_OBSERVED_STD = 0.2  # metres or radians; a wider step says nothing about a source
@@ -52,6 +52,7 @@ class SensorNames:
 class _Record:
     """One quantity, as the sensor and as a source measure it. A translation is x + iy."""
 
+    absolute_tolerance: float
     relative_tolerance: float
     sensor: complex = 0
     source: complex = 0
@@ -70,14 +71,14 @@ class _Record:
         self.allowance = kept * self.allowance + allowance
         largest = max(abs(self.sensor), abs(self.source))
         latency = size * _LATENCY_S / max(seconds, _LATENCY_S / 2)
-        absolute = _TOLERANCE + self.allowance + latency
+        absolute = self.absolute_tolerance + self.allowance + latency
         tolerance = math.hypot(absolute, self.relative_tolerance * largest)
         self.disagrees = abs(self.sensor - self.source) > tolerance
 
         evidence = min(seconds, size / _MIN_SPEED, _MAX_EVIDENCE_S)
         if self.disagrees:
             self.trust = self.trust - evidence if self.trust >= evidence else _MIN_TRUST_S
-        elif largest > 2 * (_TOLERANCE + self.allowance):  # less would agree with anything
+        elif largest > 2 * (_MIN_MOTION + self.allowance):  # less would agree with anything
             self.trust = min(self.trust + evidence, _MAX_TRUST_S)
 
 
@@ -86,8 +87,8 @@ class SourceMonitor:
 
     def __init__(self, names: SensorNames) -> None:
         self._names = names
-        self._distance = _Record(_DISTANCE_TOLERANCE)
-        self._wheel_yaw, self._gyro_yaw = _Record(_YAW_TOLERANCE), _Record(_YAW_TOLERANCE)
+        self._distance = _Record(*_DISTANCE_TOLERANCE)
+        self._wheel_yaw, self._gyro_yaw = _Record(*_YAW_TOLERANCE), _Record(*_YAW_TOLERANCE)
         self.faults: dict[str, str] = {}  # by role; the dict is replaced, never changed
         self._logged: set[str] = set()
 
