@@ -20,7 +20,8 @@ def test_depth_wheels_and_gyro(ros, indoor):
     ros.play(indoor, "planar_odom", "--mode=depth", WHEELS_OPTION, IMU_OPTION)
     assert (len(odom), statuses[-1].dropped_frames) == (len(true_tour(indoor)), 0)
     assert_close(pose_of(odom[-1]), true_tour(indoor)[-1], 0.03, 0.5)
-    assert not any(each.degraded for each in statuses)
+    # Only the wheel that spins from 3.0 to 3.6 s may degrade a pose, at 30 frames a second.
+    assert all(90 < index < 120 for index, each in enumerate(statuses) if each.degraded)
     ros.wait(lambda: ros.count_subscribers("/imu") == 1)  # two overlap as the player leaves
     assert "also allows" not in node.output
 
