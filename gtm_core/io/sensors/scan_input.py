@@ -79,7 +79,7 @@ class ScanInput(SensorInput[Scan]):
 
     def _choose_leader(self, name: str, stamp: int) -> None:
         """Once: the scanner that follows soon after the other leads, as that keeps delays short."""
-        if name in self._waited_ns and self._leader_stamp and not self._has_chosen:
+        if name in self._waited_ns and self._leader_stamp is not None and not self._has_chosen:
             self._has_chosen = True
             if stamp - self._leader_stamp < self._waited_ns[name]:
                 self._leader = name
