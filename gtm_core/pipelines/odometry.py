@@ -73,6 +73,14 @@ class Odometry(Pipeline[FrameType]):
     @abstractmethod
     def _track(self, frame: FrameType) -> tuple[Report, Step | None]: ...
 
+    def predict(self, frame: Frame) -> Array:
+        """The pose that this frame is expected to get."""
+        if self._pose_frame is None or frame.stamp <= self._pose_frame.stamp:
+            return self.pose
+        now = self._monitor.trusted(frame.readings, self._last_tracked)
+        delta = OdometryDelta.between(self._pose_frame, now)
+        return self.pose @ self.motion_model.predict(delta, self._twist)
+
     def skip(self, frame: Frame) -> Estimate:
         """With wheels the pose moves on all the same, and the state is LOST."""
         start, frame = self._pose_frame, self._monitor.trusted(frame, self._last_tracked)

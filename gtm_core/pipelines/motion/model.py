@@ -29,16 +29,14 @@ class MotionModel:
         return self._to_sensor(self.predict_base(delta, adjoint(self.mount) @ twist))
 
     def predict_with_covariance(self, delta: OdometryDelta, twist: Array) -> tuple[Array, Array]:
-        twist, to_sensor = adjoint(self.mount) @ twist, adjoint(inverse(self.mount))
-        stds = constant_velocity_stds(twist, delta.seconds)
-        motion, covariance = self._fuse(delta, exp(twist * delta.seconds), stds)
+        motion, covariance = self._predict_base(delta, adjoint(self.mount) @ twist)
+        to_sensor = adjoint(inverse(self.mount))
         if delta.gyro is None:
             covariance[5, 5] += _WHEEL_YAW_JITTER_RAD**2
         return self._to_sensor(motion), to_sensor @ covariance @ to_sensor.T
 
     def predict_base(self, delta: OdometryDelta, twist: Array) -> Array:
-        stds = constant_velocity_stds(twist, delta.seconds)
-        return self._fuse(delta, exp(twist * delta.seconds), stds)[0]
+        return self._predict_base(delta, twist)[0]
 
     def dead_reckon(self, delta: OdometryDelta, twist: Array) -> tuple[Array, Array]:
         """The step to publish while the camera or scanner is lost, and its covariance.
@@ -66,6 +64,10 @@ class MotionModel:
         for factor in delta.factors():
             calibration = factor.for_sensor(self.mount).calibrate(calibration, motion, covariance)
         return calibration
+
+    def _predict_base(self, delta: OdometryDelta, twist: Array) -> tuple[Array, Array]:
+        stds = constant_velocity_stds(twist, delta.seconds)
+        return self._fuse(delta, exp(twist * delta.seconds), stds)
 
     def _fuse(self, delta: OdometryDelta, prior: Array, stds: Array) -> tuple[Array, Array]:
         """One Gauss-Newton step over the increments and a prior on the base's step."""

@@ -61,8 +61,8 @@ class MoverDetector:
         """The share of a scan's and the latest keyframe's points in the other's free space."""
         earlier_pose, earlier = self._earlier[-1]
         T_earlier_scan = inverse(earlier_pose) @ pose
-        forward = _in_free_space(apply(T_earlier_scan, points), earlier)
-        backward = _in_free_space(apply(inverse(T_earlier_scan), earlier), points)
+        forward = in_free_space(apply(T_earlier_scan, points), earlier)
+        backward = in_free_space(apply(inverse(T_earlier_scan), earlier), points)
         return float(np.append(forward, backward).mean())
 
 
@@ -73,14 +73,14 @@ def _has_moved(points: Array, earlier: Array, T_earlier_scan: Array) -> Array:
     does not, but this scan's beams pass through the place that it has left.
     """
     from_earlier = apply(inverse(T_earlier_scan), earlier)
-    vacated = from_earlier[_in_free_space(from_earlier, points)]
-    arrived = _in_free_space(apply(T_earlier_scan, points), earlier)
+    vacated = from_earlier[in_free_space(from_earlier, points)]
+    arrived = in_free_space(apply(T_earlier_scan, points), earlier)
     retreated = has_neighbour(points, vacated, _MAX_RETREAT_M)
     return (arrived | retreated) & ~has_neighbour(points, from_earlier, _SAME_POINT_M)
 
 
 @jit
-def _in_free_space(points: Array, returns: Array) -> Array:
+def in_free_space(points: Array, returns: Array) -> Array:
     """For each point, whether beams pass it on all sides and all end well behind it."""
     columns, rows = round(2 * math.pi / _BIN_RAD), round(math.pi / _BIN_RAD) + 1
     range_image = np.full((rows, columns), np.inf, np.float32)
