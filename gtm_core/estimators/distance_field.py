@@ -21,7 +21,7 @@ class DistanceField:
     def of(cls, masks: list[Array], origin: Array, cell: float) -> "DistanceField":
         table = np.empty((len(masks), *masks[0].shape), np.float32)
         for mask, layer in zip(masks, table, strict=True):
-            _distance_transform(np.ascontiguousarray(mask), float(cell), layer)
+            distance_transform(np.ascontiguousarray(mask), float(cell), layer)
         return cls(table, np.asarray(origin, float), float(cell))
 
     @classmethod
@@ -34,7 +34,7 @@ class DistanceField:
 
 
 @jit
-def _distance_transform(mask: Array, cell: float, distances: Array) -> None:
+def distance_transform(mask: Array, cell: float, distances: Array) -> None:
     """Meijster's transform. The search's proof needs it exact, and OpenCV's rounds."""
     height, width = mask.shape
     for y in range(height):

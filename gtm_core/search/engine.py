@@ -11,6 +11,7 @@ import numpy as np
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
+from gtm_core.runtime.cancellation import check_cancelled
 from gtm_core.runtime.parallel import in_background
 from gtm_core.search import certified, direct
 from gtm_core.search.boxes import HEAP_SIZE, NODES, PRUNED_BOUND, UPPER_BOUND
@@ -119,6 +120,7 @@ def search(
     work = _BATCH_TERMS // 100 if problem.in_python else _BATCH_TERMS
 
     def unfinished() -> bool:
+        check_cancelled()
         return (
             0 < sum(each.nodes.nbytes for each in frontiers) < limits.memory
             and sum(each.state[NODES] for each in frontiers) < limits.nodes
