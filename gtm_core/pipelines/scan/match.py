@@ -17,6 +17,9 @@ AMBIGUOUS = "another place fits about as well; move the robot"
 UNPROVEN = "the search ended before it could rule out every other place"
 DEGENERATE = "the scans show too little; move the robot"
 
+_MIN_HITS = 0.3
+_MAX_CONFLICTS_PER_HIT = 0.4
+
 
 @dataclass(frozen=True)
 class Match:
@@ -66,6 +69,23 @@ class Match:
 
 
 @dataclass(frozen=True)
+class Agreement:
+    """Shares of a scan's points at one pose. The rest end short of a wall, as people make them."""
+
+    hits: float  # lie on the map's surfaces
+    conflicts: float  # cannot be where they are, as their beams pass through a wall
+    unmapped: float  # lie where the map knows nothing
+
+    @property
+    def score(self) -> float:
+        return self.hits - self.conflicts
+
+    @property
+    def fits(self) -> bool:
+        return self.hits >= _MIN_HITS and self.conflicts <= _MAX_CONFLICTS_PER_HIT * self.hits
+
+
+@dataclass(frozen=True)
 class SearchWindow:
     """The poses around a prediction."""
 
@@ -104,3 +124,16 @@ class ScanMap(Protocol):
         origins: Array | None = None,
     ) -> Match:
         """Global: GTM in a window or in the whole map. `origins` are where the beams start."""
+
+
+class PriorMap(ScanMap, Protocol):
+    """A map that was made beforehand, to localize in."""
+
+    @property
+    def std_m(self) -> float:
+        """By which its surfaces are out, so that no pose in it is surer than that."""
+
+    def prepare(self, parameters: RegistrationParameters) -> None:
+        """Builds what the first search would have to."""
+
+    def agreement(self, points: Array, pose: Array, origins: Array) -> Agreement: ...

@@ -12,6 +12,7 @@ from gtm_core.pipelines.frames import Scan
 from gtm_core.pipelines.scan.cloud.icp import align
 from gtm_core.pipelines.scan.cloud.pyramid import Cloud
 from gtm_core.pipelines.scan.grid.icp import CELL_M
+from gtm_core.pipelines.scan.grid.occupancy_map import OccupancyMap
 from gtm_core.pipelines.scan.grid.point_map import PointMap
 from gtm_core.pipelines.scan.movers import MoverDetector
 from gtm_core.pipelines.scan.registration import register
@@ -39,13 +40,20 @@ def warm_up(parameters: RegistrationParameters, odometry: bool = False) -> None:
         register(room, room, replace(parameters, voxel=_VOXEL_M, threshold=0.0, level=level))
 
 
+def warm_up_map_search() -> None:
+    """For the search of a whole 2-D map."""
+    outline = np.random.default_rng(0).uniform(-1, 1, (200, 3)) * (1, 1, 0)
+    outline /= np.abs(outline).max(axis=1, keepdims=True)
+    OccupancyMap.of_points(outline).search(outline, None, RegistrationParameters())
+
+
 def _warm_up_2d(points: Array) -> EnclosedProblem:
     Sweep(Scan(stamp=0, points=points, times=points[:, 0]), CELL_M).deskewed(np.zeros(6))
     movers = MoverDetector()
     for _ in range(2):
         movers.add_keyframe(np.eye(4), points)
-    grid_map = PointMap(points)
-    grid_map.align(points, np.eye(4), 0.1)
-    problem = field_problem(grid_map.field, points[:, :2], np.array([[0.0, 0.1]] * 3))
+    point_map = PointMap(points)
+    point_map.align(points, np.eye(4), 0.1)
+    problem = field_problem(point_map.field, points[:, :2], np.array([[0.0, 0.1]] * 3))
     field_residuals(problem.terms, problem.table, np.zeros(3))
     return problem

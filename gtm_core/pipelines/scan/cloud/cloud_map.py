@@ -6,17 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from gtm_core.geometry import Array
+from gtm_core.geometry import Array, apply
 from gtm_core.pipelines.scan.cloud import icp, verification
 from gtm_core.pipelines.scan.cloud.global_search import Z_UP, search_clouds, shared_voxel
 from gtm_core.pipelines.scan.cloud.pyramid import Pyramid
 from gtm_core.pipelines.scan.cloud.refinement import MAX_ICP_POINTS, fine_voxel, refine
-from gtm_core.pipelines.scan.cloud.surface import Surface
+from gtm_core.pipelines.scan.cloud.surface import NORMAL, Surface
 from gtm_core.pipelines.scan.match import (
     AMBIGUOUS,
     DEGENERATE,
     NO_FIT,
     UNPROVEN,
+    Agreement,
     Match,
     SearchWindow,
 )
@@ -25,6 +26,11 @@ from gtm_core.pipelines.scan.voxels import at_most, downsample
 from gtm_core.settings.groups import RegistrationParameters
 
 _VOXEL_RATIO = 1.25  # between the sizes that are used, so that most scans find the map prepared
+_MIN_VOXEL_M = 0.1  # at which scans are aligned
+_MIN_VOXEL_SPACINGS = 1.5  # of the map's points, so that its planes can be fitted
+_STD_VOXELS = 0.25  # a cloud's points are means, and so finer than its voxels
+_AGREEMENT_POINTS = 1500
+_MIN_HORIZONTAL_COSINE = 0.8
 _EFFORT = 0.5  # that one search counts for
 _AMBIGUOUS_EFFORT = 0.1  # less, as a robot that drives on soon tells two places apart
 _DOUBTS = {"": "", verification.AMBIGUOUS: AMBIGUOUS, verification.UNPROVEN: UNPROVEN}
@@ -45,13 +51,34 @@ class CloudMap:
         self._points = pyramid.points  # frees a huge cloud
         return pyramid
 
+    @property
+    def std_m(self) -> float:
+        return _STD_VOXELS * self._finest_voxel
+
+    @functools.cached_property
+    def _finest_voxel(self) -> float:
+        return max(_MIN_VOXEL_SPACINGS * self.pyramid.spacing, _MIN_VOXEL_M)
+
+    def prepare(self, parameters: RegistrationParameters) -> None:
+        self.pyramid.at(self._finest_voxel)
+
+    def agreement(self, points: Array, pose: Array, origins: Array) -> Agreement:
+        """Floors and ceilings fit anywhere, so they do not count. A cloud has no free space."""
+        surface = self.pyramid.at(self._finest_voxel).surface
+        nearest = surface.nearest(apply(pose, at_most(points, _AGREEMENT_POINTS)), surface.voxel)
+        normals = surface.planes(nearest[nearest >= 0])[:, NORMAL]
+        horizontal = int(np.sum(np.abs(normals[:, 2]) > _MIN_HORIZONTAL_COSINE))
+        return Agreement((len(normals) - horizontal) / max(len(nearest) - horizontal, 1), 0.0, 0.0)
+
     def align(
         self, points: Array, guess: Array, radius: float, prior: PosePrior | None = None
     ) -> Match:
         if self.surface:
             return icp.align(points, self.surface, guess, radius, prior=prior)
-        sample = at_most(downsample(points, radius), MAX_ICP_POINTS)
-        return icp.align(sample, self.pyramid.at(radius).surface, guess, radius, prior=prior)
+        voxel = max(radius, self._finest_voxel)
+        sample = at_most(downsample(points, voxel), MAX_ICP_POINTS)
+        match = icp.align(sample, self.pyramid.at(voxel).surface, guess, voxel, prior=prior)
+        return replace(match, resolution=self.std_m)
 
     def search(
         self,

@@ -13,6 +13,7 @@ from gtm_core.pipelines.scan.prior import PosePrior, prior_terms
 from gtm_core.pipelines.scan.voxels import VoxelHash, build_hash, radius_search
 from gtm_core.runtime.jit import jit
 
+ONTO_PLANE = np.array([1, 1, 0])
 CELL_M = 0.05  # of local maps, and the spacing of the points that are aligned
 _LINE_RADIUS_M = 0.2  # within which points are fitted with a line
 _MIN_SEARCH_RADIUS_M = 0.15

@@ -6,9 +6,8 @@ import math
 import numpy as np
 
 from gtm_core.geometry import Array, displacement, inverse, planar_pose
-from gtm_core.pipelines.scan.grid.grid_map import GOOD_FITNESS, ONTO_PLANE
-from gtm_core.pipelines.scan.grid.icp import CELL_M
-from gtm_core.pipelines.scan.grid.point_map import PointMap
+from gtm_core.pipelines.scan.grid.icp import CELL_M, ONTO_PLANE
+from gtm_core.pipelines.scan.grid.point_map import GOOD_FITNESS, PointMap
 from gtm_core.pipelines.scan.match import Match, SearchWindow
 from gtm_core.pipelines.scan.prediction import Prediction
 from gtm_core.pipelines.scan.submap import Keyframe, Submap

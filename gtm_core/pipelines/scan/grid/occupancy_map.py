@@ -1,50 +1,67 @@
-"""A GridMap loaded from an occupancy grid, which also knows where the free space is."""
+"""The ScanMap of an occupancy grid, which also knows where the free space is."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import cv2
 import numpy as np
 
 from gtm_core.errors import InputError, check_size
-from gtm_core.estimators.distance_field import DistanceField
 from gtm_core.geometry import Array, apply, transform
 from gtm_core.pipelines.scan.grid import icp
 from gtm_core.pipelines.scan.grid.global_search import (
     MARGIN,
-    MAX_NODES,
-    search_field,
-    sparse_sample,
-)
-from gtm_core.pipelines.scan.grid.grid_map import (
-    ONTO_PLANE,
+    MAX_STEPS,
     SEARCH_SPACING_M,
     SEARCHED_POSE_RADIUS_M,
-    GridMap,
+    THRESHOLD_M,
+    SearchGrid,
+    sparse_sample,
 )
-from gtm_core.pipelines.scan.match import AMBIGUOUS, DEGENERATE, NO_FIT, UNPROVEN, Match
+from gtm_core.pipelines.scan.grid.icp import ONTO_PLANE
+from gtm_core.pipelines.scan.grid.ray_casting import count_beams
+from gtm_core.pipelines.scan.match import (
+    AMBIGUOUS,
+    DEGENERATE,
+    NO_FIT,
+    UNPROVEN,
+    Agreement,
+    Match,
+    SearchWindow,
+)
 from gtm_core.pipelines.scan.prior import PosePrior
+from gtm_core.settings.groups import RegistrationParameters
 
-OCCUPIED, FREE = 0, 1  # the layers of the distance field
 MAX_CELLS = 64_000_000
+_WALL, _FREE = 0, 1  # the layers of the search's grid
+_FACE_CELLS = 2  # only a wall's cells this near to free space can give a return
+_ICP_TILE_CELLS = 128  # the walls for ICP are cut out along these, so that most scans reuse them
+
 _MIN_POINTS = 30
+_WANTED_POINTS = 60  # for which the scans of a small room are sampled more densely
 _FREE_SPACE_FRACTIONS = 0, 0.35, 0.7  # of a beam's length, at which it must be in free space
 _FREE_SPACE_SAMPLES_PER_POINT = 0.25
 _MAX_COST = 0.4  # of the largest loss: room for people and moved furniture
-_MAX_BLOCKED_SHARE = 0.3  # of the beams may pass through a wall
-_BLOCKED_CLEARANCE_M = 0.4  # a wall this near a beam's end does not block it
-_BUDGET_AREA_M2 = 1000.0  # of free space, beyond which the search gets more nodes in proportion
-_ICP_BORDER_CELLS = 20
+_BUDGET_AREA_M2 = 1000.0  # of free space, beyond which the search gets more steps in proportion
+
+_HIT_DISTANCE_M = 0.11
+_MIN_HIT_DISTANCE_CELLS = 1.5
+_CLEARANCE_M = 0.4  # a wall this near a beam's end does not block it
+_MAX_CONFLICTS = 0.3
 
 
-@dataclass(frozen=True)
-class OccupancyMap(GridMap):
+@dataclass(frozen=True, eq=False)
+class OccupancyMap:
     """In the grid's frame, the cell `[y, x]` has its centre at `(x + 0.5, y + 0.5) * cell`."""
 
     occupied: Array
     free: Array
     cell: float
     T_map_grid: Array
+    _grids: dict[float, SearchGrid] = field(default_factory=dict, init=False)  # by threshold
+    _lines: dict[tuple[int, ...], icp.Lines] = field(default_factory=dict, init=False)  # by tiles
+
+    is_2d = True
 
     def __post_init__(self) -> None:
         check_size("cells of the map", self.occupied.size, MAX_CELLS)
@@ -66,10 +83,6 @@ class OccupancyMap(GridMap):
         return cls(walls, ~walls, icp.CELL_M, transform(None, (*corner, 0)))
 
     @functools.cached_property
-    def field(self) -> DistanceField:
-        return DistanceField.of([self.occupied, self.free], np.full(2, self.cell / 2), self.cell)
-
-    @functools.cached_property
     def area(self) -> Array:
         """The ranges of x and y that hold all free space."""
         ends = (np.flatnonzero(self.free.any(axis=axis))[[0, -1]] for axis in (0, 1))
@@ -79,64 +92,103 @@ class OccupancyMap(GridMap):
     def square_metres(self) -> float:
         return int(np.count_nonzero(self.free)) * self.cell**2
 
+    @property
+    def std_m(self) -> float:
+        return self.cell
+
+    def prepare(self, parameters: RegistrationParameters) -> None:
+        self._grid(parameters.threshold)
+
     def align(
         self, points: Array, guess: Array, radius: float, prior: PosePrior | None = None
     ) -> Match:
         points, radius = points * ONTO_PLANE, max(radius, 2 * self.cell, SEARCHED_POSE_RADIUS_M)
-        return icp.align(points, self._wall_faces_near(apply(guess, points)), guess, radius, prior)
+        match = icp.align(points, self._lines_near(apply(guess, points)), guess, radius, prior)
+        return replace(match, resolution=self.cell)
 
-    def _search_everywhere(self, points: Array, origins: Array, threshold: float) -> Match:
-        chosen = sparse_sample(points := points * ONTO_PLANE)
-        starts, ends = origins[chosen] * ONTO_PLANE, points[chosen]
-        match = replace(self._search_beams(starts, ends, threshold), resolution=self.cell)
+    def agreement(self, points: Array, pose: Array, origins: Array) -> Agreement:
+        grid = next(iter(self._grids.values()), None) or self._grid()
+        starts, ends = (
+            (apply(pose, each)[:, :2] - grid.origin) / grid.cell
+            for each in (np.broadcast_to(origins, points.shape), points)
+        )
+        tolerance = max(_HIT_DISTANCE_M / grid.cell, _MIN_HIT_DISTANCE_CELLS)
+        distances, scale = grid.pyramid.distances, grid.pyramid.scales[0]
+        counts = count_beams(distances, scale, starts, ends, tolerance, _CLEARANCE_M / grid.cell)
+        return Agreement(*(count / len(points) for count in counts))
+
+    def search(
+        self,
+        points: Array,
+        window: SearchWindow | None,
+        parameters: RegistrationParameters,
+        origins: Array | None = None,
+    ) -> Match:
+        points, grid = points * ONTO_PLANE, self._grid(parameters.threshold)
+        if len(chosen := sparse_sample(points)) < _WANTED_POINTS:
+            chosen = sparse_sample(points, grid.cell, _WANTED_POINTS)
+        ends = points[chosen]
+        starts = 0 * ends if origins is None else origins[chosen] * ONTO_PLANE
+        steps = MAX_STEPS * (1 if window else max(self.square_metres / _BUDGET_AREA_M2, 1))
+        match = grid.search(*_beam_samples(starts, ends), window or self.area, _MAX_COST, steps)
         if not match.has_pose:
             finished = match.certificate and match.certificate.certified
-            return replace(
-                match, doubt=NO_FIT if finished else f"{NO_FIT}, as far as the search got"
-            )
+            doubt = NO_FIT if finished else f"{NO_FIT}, as far as the search got"
+            return replace(match, doubt=doubt)
 
         match = match.refined_by(self.align(points, match.pose, self.cell))
         if match.margin >= MARGIN:
             match = replace(match, second_best=None)
-        blocked = self._blocked(apply(match.pose, starts), apply(match.pose, ends))
-        if blocked.mean() > _MAX_BLOCKED_SHARE:
+        if self.agreement(ends, match.pose, starts).conflicts > _MAX_CONFLICTS:
             doubt = f"{NO_FIT}: at the best one, they pass through walls"
         elif match.margin < MARGIN:
             doubt = UNPROVEN if match.second_best is None else AMBIGUOUS
         else:
             doubt = DEGENERATE if len(ends) < _MIN_POINTS or match.degenerate_directions else ""
-        return replace(match, doubt=doubt)
+        return replace(match, doubt=doubt, resolution=self.cell)
 
-    def _search_beams(self, starts: Array, ends: Array, threshold: float) -> Match:
-        """A beam's end costs its distance to a wall, and points along it theirs to free space."""
-        free = np.vstack([starts + share * (ends - starts) for share in _FREE_SPACE_FRACTIONS])
-        count = _FREE_SPACE_SAMPLES_PER_POINT * len(ends) + 1
-        free = free[sparse_sample(free, 3 * SEARCH_SPACING_M, count)]
-        points, layers = (
-            np.vstack([ends, free]),
-            np.repeat([OCCUPIED, FREE], [len(ends), len(free)]),
-        )
-        nodes = MAX_NODES * max(self.square_metres / _BUDGET_AREA_M2, 1)
-        return search_field(
-            self.field, self.area, points[:, :2], layers, threshold, _MAX_COST, nodes
-        )
+    def _grid(self, threshold: float = 0.0) -> SearchGrid:
+        """Cells much finer than a laser's noise are merged, as they would only cost time."""
+        if threshold not in self._grids:
+            factor = max(min(int(1.01 * icp.CELL_M / self.cell), min(self.free.shape) // 2), 1)
+            masks = [_max_pooled(each, factor) for each in (self._faces(np.s_[:, :]), self.free)]
+            cell = factor * self.cell
+            truncation = threshold or max(THRESHOLD_M, 2 * cell)
+            self._grids[threshold] = SearchGrid.of(masks, np.full(2, cell / 2), cell, truncation)
+        return self._grids[threshold]
 
-    def _wall_faces_near(self, points: Array) -> icp.Lines:
-        low, high = (
-            np.maximum(corner[:2] / self.cell + side * _ICP_BORDER_CELLS, 0).astype(int)
-            for corner, side in ((points.min(axis=0), -1), (points.max(axis=0), 1))
-        )
-        window = np.s_[low[1] : high[1] + 1, low[0] : high[0] + 1]
-        beside_free = cv2.dilate(self.free[window].astype(np.uint8), np.ones((5, 5), np.uint8))
-        y, x = np.nonzero(self.occupied[window] & (beside_free > 0))
-        return icp.Lines(np.column_stack([x + low[0] + 0.5, y + low[1] + 0.5, 0 * x]) * self.cell)
+    def _faces(self, window: tuple[slice, slice]) -> Array:
+        kernel = np.ones((2 * _FACE_CELLS + 1,) * 2, np.uint8)
+        beside_free = cv2.dilate(np.ascontiguousarray(self.free[window]).view(np.uint8), kernel)
+        return self.occupied[window] & beside_free.view(bool)
 
-    def _blocked(self, starts: Array, ends: Array) -> Array:
-        """Casts rays, to find the beams that pass through a wall well before their end."""
-        lengths = np.linalg.norm(ends - starts, axis=1)
-        steps = np.arange(0, lengths.max(), 0.7 * self.cell)
-        places = starts[:, None] + ((ends - starts) / lengths[:, None])[:, None] * steps[:, None]
-        last_cell = np.subtract(self.free.shape[::-1], 1)
-        x, y = (places[..., :2] / self.cell).astype(int).clip(0, last_cell).T
-        early = steps < lengths[:, None] - _BLOCKED_CLEARANCE_M
-        return (self.occupied[y, x].T & early).any(axis=1)
+    def _lines_near(self, points: Array) -> icp.Lines:
+        tiles = points[:, :2] / (self.cell * _ICP_TILE_CELLS)
+        corners = np.append(tiles.min(axis=0) - 0.2, tiles.max(axis=0) + 1.2)
+        last = np.tile(self.free.shape[::-1], 2) // _ICP_TILE_CELLS + 1
+        key = tuple(corners.clip(0, last).astype(int).tolist())
+        if (lines := self._lines.get(key)) is None:
+            left, bottom, right, top = (each * _ICP_TILE_CELLS for each in key)
+            window = np.s_[bottom:top, left:right]
+            y, x = np.nonzero(self._faces(window) if self.free[window].size else np.zeros((0, 0)))
+            lines = icp.Lines(
+                np.column_stack([x + left + 0.5, y + bottom + 0.5, 0 * x]) * self.cell
+            )
+            self._lines.clear()
+            self._lines[key] = lines
+        return lines
+
+
+def _beam_samples(starts: Array, ends: Array) -> tuple[Array, Array]:
+    """A beam's end costs its distance to a wall, and points along it theirs to free space."""
+    free = np.vstack([starts + share * (ends - starts) for share in _FREE_SPACE_FRACTIONS])
+    count = _FREE_SPACE_SAMPLES_PER_POINT * len(ends) + 1
+    free = free[sparse_sample(free, 3 * SEARCH_SPACING_M, count)]
+    return np.vstack([ends, free])[:, :2], np.repeat([_WALL, _FREE], [len(ends), len(free)])
+
+
+def _max_pooled(mask: Array, factor: int) -> Array:
+    if factor == 1:
+        return mask
+    pooled = cv2.dilate(mask.astype(np.uint8), np.ones((factor,) * 2, np.uint8), anchor=(0, 0))
+    return pooled[::factor, ::factor] > 0
