@@ -75,11 +75,17 @@ def build_parser() -> Parser:
     add_parameters(sub, *GROUPS["panorama"][:-1])
     add_topics(sub, "panorama")
 
-    sub = command("eval", "evaluate.evaluate", "drift against ground truth, and a plot")
-    sub.add_argument("estimate", type=Path, metavar="ESTIMATE", help="KITTI or TUM poses")
+    sub = command("eval", "evaluate.evaluate", "errors against ground truth, and a plot")
+    sub.add_argument("estimate", type=Path, metavar="ESTIMATE", help="KITTI or TUM poses, or a bag")
     sub.add_argument(
         "truth", type=Path, metavar="GROUND_TRUTH", help="the same, or a KITTI raw drive"
     )
+    for side in "estimate", "truth":
+        sub.add_argument(
+            f"--{side}-topic", metavar="TOPIC", help="in a bag; or frames, as /tf:map.base_link"
+        )
+    sub.add_argument("--relations", action="store_true", help="the truth is a file of relations")
+    sub.add_argument("--same-frame", action="store_true", help="both are in one map's frame")
     sub.add_argument("--length", type=float, action="append", metavar="M", help="of the segments")
     sub.add_argument("--plot", type=Path, metavar="PNG", help="default: beside ESTIMATE")
     sub.add_argument("--json", action="store_true", help="print the result as JSON")

@@ -1,4 +1,4 @@
-"""Reads trajectory files, and formats poses as KITTI and TUM rows."""
+"""Reads and interpolates trajectories, and formats poses as KITTI and TUM rows."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,16 +8,20 @@ import numpy as np
 from gtm_core.errors import InputError
 from gtm_core.geometry import (
     Array,
+    exp,
+    log,
     quaternion_from_rotation,
     rotation_from_quaternion,
     rotation_from_vector,
 )
 from gtm_core.io.files import reading
-from gtm_core.io.formats.pose_columns import pose_fields
+from gtm_core.io.formats.pose_columns import PoseFields, pose_fields
 from gtm_core.io.formats.tables import read_table
 from gtm_core.pipelines.frames import SECOND
 
 _MAX_ROTATION_ERROR = 0.05  # of a quaternion's norm from 1, or of R R^T from the identity
+_MAX_TIME_OFFSET_S = 0.02  # to the nearest pose, where none can be interpolated
+_MAX_GAP_PERIODS = 2.5  # the longest gap that is interpolated by default
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,8 @@ class Trajectory:
     seconds: Array | None = None
     has_attitude: bool = True
     rows: Array | None = None  # the poses' row indices in the file, if any rows were dropped
+    frame: str = ""  # the poses are T_frame_child; only a bag names the two
+    child_frame: str = ""
 
 
 def kitti_row(pose: Array) -> str:
@@ -51,12 +57,40 @@ def read_trajectory(path: Path) -> Trajectory:
         if not finite.any() or np.abs(table.numbers[finite]).max() > 1e20:
             raise InputError("no row is a pose of finite numbers; check the file")
         fields = pose_fields(replace(table, numbers=table.numbers[finite]))
-        poses = np.tile(np.eye(4), (len(fields.positions), 1, 1))
-        poses[:, :3, 3] = fields.positions
-        if fields.orientations is not None:
-            poses[:, :3, :3] = _rotation_matrices(fields.orientations, np.flatnonzero(finite))
+        poses = poses_from_fields(fields, np.flatnonzero(finite))
     rows = None if finite.all() else np.flatnonzero(finite)
     return Trajectory(poses, fields.seconds, fields.orientations is not None, rows)
+
+
+def interpolate(
+    times: Array, poses: Array, query_times: Array, max_gap: float | None = None
+) -> dict[int, Array]:
+    """The poses at the query times that they cover, by the query's index and in order of time."""
+    times, first = np.unique(times, return_index=True)
+    poses, matched = poses[first], {}
+    if len(times) < 2:
+        return {}
+    max_gap = max_gap or _MAX_GAP_PERIODS * float(np.median(np.diff(times)))
+    for index in np.argsort(query_times, kind="stable").tolist():
+        time = query_times[index]
+        after = int(np.clip(np.searchsorted(times, time), 1, len(times) - 1))
+        start, end = times[after - 1 : after + 1]
+        nearest = after - (time - start < end - time)
+        if start < time < end <= start + max_gap and abs(times[nearest] - time) > 1e-5:
+            step = log(np.linalg.solve(poses[after - 1], poses[after]))
+            matched[index] = poses[after - 1] @ exp(step * (time - start) / (end - start))
+        elif abs(times[nearest] - time) <= _MAX_TIME_OFFSET_S:
+            matched[index] = poses[nearest]
+    return matched
+
+
+def poses_from_fields(fields: PoseFields, rows: Array) -> Array:
+    """`rows` are the poses' indices in the file, for error messages."""
+    poses = np.tile(np.eye(4), (len(fields.positions), 1, 1))
+    poses[:, :3, 3] = fields.positions
+    if fields.orientations is not None:
+        poses[:, :3, :3] = _rotation_matrices(fields.orientations, rows)
+    return poses
 
 
 def _rotation_matrices(orientations: Array, rows: Array) -> Array:

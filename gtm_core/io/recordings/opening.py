@@ -12,7 +12,7 @@ from gtm_core.io.recordings.source import Source
 from gtm_core.io.recordings.video import Video
 
 
-def _is_bag(path: Path) -> bool:
+def is_bag(path: Path) -> bool:
     if path.is_dir():
         return bool(files_in(path, BAG_SUFFIXES))
     return path.suffix.lower() in BAG_SUFFIXES
@@ -25,7 +25,7 @@ def open_source(path: Path) -> Source:
         return kitti.open_raw_drive(path)
     if kitti.is_sequence(path):
         return kitti.open_sequence(path)
-    if _is_bag(path):
+    if is_bag(path):
         return Bag(path)
     if path.is_dir():
         return open_generic_folder(path)

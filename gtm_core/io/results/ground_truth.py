@@ -9,35 +9,33 @@ import numpy as np
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.geometry import (
     Array,
-    exp,
-    log,
     quaternion_from_rotation,
     rotation_angle,
     rotation_from_quaternion,
     transform,
 )
-from gtm_core.io.formats.trajectories import Trajectory, read_trajectory
+from gtm_core.io.formats.relations import Relations
+from gtm_core.io.formats.trajectories import Trajectory, interpolate, read_trajectory
 from gtm_core.io.results.metrics import drift, hand_eye_rotation
 from gtm_core.runtime.log import logger
 
-_MAX_TIME_OFFSET_S = 0.02  # to the nearest true pose, where none can be interpolated
-_MAX_GAP_PERIODS = 2.5  # the longest gap in the ground truth that is interpolated
+_MAX_COINCIDENT_M = 0.5
+_MIN_COINCIDENT_FRACTION = 0.1  # low, so that a localizer that is mostly lost still counts
 _MAX_DRIFT_RATIO = 0.5  # another convention is suggested only if it cuts the drift to this
 _MIN_ROTATION_RAD = math.radians(3)  # a smaller rotation counts as none
 
 
-def associate(path: Path, truth: Trajectory) -> tuple[Array, Array]:
+def associate(as_given: Trajectory, truth: Trajectory, path: Path) -> tuple[Array, Array]:
     """The estimated and the true poses, paired by stamp if possible and otherwise by row.
 
     For a run's poses_kitti.txt, which has no stamps, the poses_tum.txt beside it is used.
     """
-    as_given, stamped = read_trajectory(path), path.with_name("poses_tum.txt")
-    estimate = as_given
+    estimate, stamped = as_given, path.parent / "poses_tum.txt"
     if path.name == "poses_kitti.txt" and truth.seconds is not None and stamped.exists():
         estimate = read_trajectory(stamped)
     count = len(truth.poses) if truth.rows is None else truth.rows[-1] + 1
     if estimate.seconds is not None and truth.seconds is not None and len(truth.seconds) > 1:
-        matched = _interpolate(truth.seconds, truth.poses, estimate.seconds)
+        matched = interpolate(truth.seconds, truth.poses, estimate.seconds)
         if len(matched) > 1:
             if len(matched) < 0.9 * len(estimate.poses):
                 logger.warning(
@@ -45,13 +43,9 @@ def associate(path: Path, truth: Trajectory) -> tuple[Array, Array]:
                 )
             return estimate.poses[list(matched)], np.array(list(matched.values()))
         if estimate is as_given or len(as_given.poses) != count:
-            span, true_span = (
-                f"{each.min():.2f} to {each.max():.2f} s"
-                for each in (estimate.seconds, truth.seconds)
-            )
             raise InputError(
-                f"{path}: its stamps ({span}) match none of the truth's ({true_span}); "
-                "check the clocks"
+                f"{path}: its stamps ({_span(estimate.seconds)}) match none of the truth's "
+                f"({_span(truth.seconds)}); check the clocks"
             )
         logger.warning("the stamps are of different clocks, so the poses are paired by row")
     return _associate_by_row(as_given, truth, path)
@@ -80,22 +74,61 @@ def _associate_by_row(estimate: Trajectory, truth: Trajectory, path: Path) -> tu
     return estimate.poses[first], truth.poses[second]
 
 
-def _interpolate(times: Array, poses: Array, query_times: Array) -> dict[int, Array]:
-    """The poses at the query times that they cover, by the query's index and in order of time."""
-    times, first = np.unique(times, return_index=True)
-    poses, matched = poses[first], {}
-    max_gap = _MAX_GAP_PERIODS * np.median(np.diff(times)) if len(times) > 1 else 0
-    for index in np.argsort(query_times, kind="stable").tolist() if max_gap else ():
-        time = query_times[index]
-        after = int(np.clip(np.searchsorted(times, time), 1, len(times) - 1))
-        start, end = times[after - 1 : after + 1]
-        nearest = after - (time - start < end - time)
-        if start < time < end <= start + max_gap and abs(times[nearest] - time) > 1e-5:
-            step = log(np.linalg.solve(poses[after - 1], poses[after]))
-            matched[index] = poses[after - 1] @ exp(step * (time - start) / (end - start))
-        elif abs(times[nearest] - time) <= _MAX_TIME_OFFSET_S:
-            matched[index] = poses[nearest]
-    return matched
+def associate_at_sparser(estimate: Trajectory, truth: Trajectory) -> tuple[Array, Array] | None:
+    """The estimated and the true poses at the stamps of the side with the longer period.
+
+    Interpolating the sparser side would cut its corners. None if stamps do not pair the two.
+    """
+    if estimate.seconds is None or truth.seconds is None:
+        return None
+    if _period(truth.seconds) > _period(estimate.seconds):
+        found = interpolate(estimate.seconds, estimate.poses, truth.seconds)
+        pairs = np.array(list(found.values())), truth.poses[list(found)]
+    else:
+        found = interpolate(truth.seconds, truth.poses, estimate.seconds)
+        pairs = estimate.poses[list(found)], np.array(list(found.values()))
+    return pairs if found else None
+
+
+def _period(seconds: Array) -> float:
+    steps = np.diff(np.unique(seconds))
+    return float(np.median(steps)) if len(steps) else 0.0
+
+
+def associate_relations(
+    estimate: Trajectory, relations: Relations, path: Path
+) -> tuple[Array, Relations]:
+    """The estimated `T_first_second` of the relations that the estimate covers, and those."""
+    if estimate.seconds is None:
+        raise InputError(f"{path}: relations need poses with stamps, as in poses_tum.txt")
+    if not estimate.has_attitude:
+        raise InputError(f"{path}: relations need poses with an attitude, not only positions")
+    first, second = (
+        interpolate(estimate.seconds, estimate.poses, each) for each in relations.seconds.T
+    )
+    covered, count = sorted(first.keys() & second.keys()), len(relations.seconds)
+    if not covered:
+        raise InputError(
+            f"{path}: its stamps ({_span(estimate.seconds)}) cover none of the relations "
+            f"({_span(relations.seconds)}); check the clocks"
+        )
+    if len(covered) < count:
+        logger.warning("the estimate covers only %d of the %d relations", len(covered), count)
+    motions = np.array([np.linalg.solve(first[index], second[index]) for index in covered])
+    return motions, Relations(relations.seconds[covered], relations.T_first_second[covered])
+
+
+def _span(seconds: Array) -> str:
+    return f"{seconds.min():.2f} to {seconds.max():.2f} s"
+
+
+def share_frame(estimate: Trajectory, truth: Trajectory, distances: Array) -> bool:
+    """Whether both are in one frame, by its name or else by the distances of the paired poses."""
+    if estimate.frame and truth.frame:
+        return estimate.frame == truth.frame
+    if np.allclose(estimate.poses[0], np.eye(4)):  # odometry, in a frame of its own
+        return False
+    return bool(np.mean(distances < _MAX_COINCIDENT_M) >= _MIN_COINCIDENT_FRACTION)
 
 
 def lacks_attitude(poses: Array, others: Array) -> bool:

@@ -1,4 +1,4 @@
-"""Drift as KITTI measures it: the relative pose error over segments, with no alignment."""
+"""The errors of a trajectory: those of single poses or relations, and KITTI's drift."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +20,19 @@ class Drift:
     rotation: float  # degrees per 100 m
     lengths: tuple[float, ...]
     segments: int
+
+
+@dataclass(frozen=True)
+class PoseErrors:
+    metres: Array
+    degrees: Array
+
+
+def pose_errors(estimate: Array, truth: Array) -> PoseErrors:
+    """The size of each `inverse(truth) @ estimate`. For relations, this is Kuemmerle's error."""
+    errors = np.linalg.solve(truth, estimate)
+    angles = [rotation_angle(rotation) for rotation in errors[:, :3, :3]]
+    return PoseErrors(np.linalg.norm(errors[:, :3, 3], axis=1), np.degrees(angles))
 
 
 def path_lengths(poses: Array) -> Array:
