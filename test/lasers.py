@@ -8,7 +8,7 @@ from recordings import write_ros2
 
 from gtm_core.geometry import planar_pose, planar_transform, transform
 from gtm_core.io import messages
-from gtm_core.io.formats.maps import write_map
+from gtm_core.io.formats.map_writer import write_map
 from gtm_core.pipelines.frames import SECOND
 from gtm_core.scene.room import TICKS_PER_S, Room, tour
 
