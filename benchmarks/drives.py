@@ -13,7 +13,7 @@ from gtm_core.geometry import Array, planar_transform, transform
 from gtm_core.io import messages
 from gtm_core.io.messages import Message
 from gtm_core.pipelines.frames import SECOND
-from gtm_core.scene.raycast import cast
+from gtm_core.scene.laser import box, laser_ranges
 from gtm_core.scene.room import TICKS_PER_S, tour
 
 # With these the pose must stay right.
@@ -42,10 +42,6 @@ _RANGE_STD_M = 0.01
 _WHEEL_HZ = 25
 _GYRO_HZ = 50
 Entry = tuple[str, int, Message]  # a topic, a time of arrival, and a message
-
-
-def _box(x: float, y: float, length: float, width: float, heading: float = 0.0) -> list[float]:
-    return [x, y, math.cos(heading), math.sin(heading), length / 2, width / 2, 2.0]
 
 
 @dataclass(frozen=True)
@@ -98,14 +94,14 @@ class Drive:
     def _hall(self, centre: float, side: int) -> Iterator[list[float]]:
         """With its half of the corridor, which lies to this side."""
         half, wing, uniform = _HALL_M / 2, (_HALL_M - self._width_m) / 2, self._random.uniform
-        yield _box(centre - side * half, 0, 0.1, _HALL_M)
+        yield box(centre - side * half, 0, 0.1, _HALL_M)
         for sign in -1, 1:
-            yield _box(centre, sign * half, _HALL_M, 0.1)
+            yield box(centre, sign * half, _HALL_M, 0.1)
             length = self._corridor_m / 2
-            yield _box(centre + side * (half + length / 2), sign * (half - wing / 2), length, wing)
+            yield box(centre + side * (half + length / 2), sign * (half - wing / 2), length, wing)
             for x in np.linspace(-3, 3, 5) + uniform(-0.4, 0.4, 5):
                 size = uniform(0.3, 0.9, 2)
-                yield _box(centre + x, sign * uniform(2.2, 3.4), *size, uniform(0, math.pi))
+                yield box(centre + x, sign * uniform(2.2, 3.4), *size, uniform(0, math.pi))
 
     def _during(self, fault: str, seconds: float) -> bool:
         start, end = self._intervals[fault]
@@ -114,15 +110,15 @@ class Drive:
     def _movers(self, seconds: float, base: Array) -> Iterator[list[float]]:
         x, heading = base[0, 3], math.atan2(base[1, 0], base[0, 0])
         if "trolley_ahead" in self.faults:
-            yield _box(x + 2 + 0.2 * math.sin(0.7 * seconds), 0, 1.0, 0.6)
+            yield box(x + 2 + 0.2 * math.sin(0.7 * seconds), 0, 1.0, 0.6)
         if "walker_ahead" in self.faults:
             stride = 0.25 * math.sin(5 * seconds)
-            yield from (_box(x + 1.1 + sign * stride, sign * 0.1, 0.12, 0.12) for sign in (-1, 1))
+            yield from (box(x + 1.1 + sign * stride, sign * 0.1, 0.12, 0.12) for sign in (-1, 1))
         if "passing_trolley" in self.faults:
-            yield _box(self._corridor_m + 14 - 0.8 * seconds, self._width_m / 2 - 0.3, 1.0, 0.5)
+            yield box(self._corridor_m + 14 - 0.8 * seconds, self._width_m / 2 - 0.3, 1.0, 0.5)
         if "own_mast" in self.faults:
             for offset in (-0.4, 0.2, 0, 1), (-0.4, -0.2, 0, 1):
-                yield _box(*(base @ offset)[:2], 0.08, 0.2, heading)
+                yield box(*(base @ offset)[:2], 0.08, 0.2, heading)
 
     def _lasers(self) -> list[_Laser]:
         circle = np.radians(np.arange(-180.0, 180))
@@ -160,10 +156,8 @@ class Drive:
         delays = delays[::-1] if "beams_reversed" in self.faults else delays
         bases = self.poses[np.rint((seconds + delays) * TICKS_PER_S).astype(int)]
         angles = -laser.angles if "mirrored" in self.faults else laser.angles
-        beams, poses = np.c_[np.cos(angles), np.sin(angles), 0 * angles], bases @ laser.mount
-        rays = beams[:, None] @ poses[:, :3, :3].transpose(0, 2, 1)
         boxes = np.array([*self._walls, *self._movers(seconds, bases[len(bases) // 2])])
-        ranges = cast(poses[:, :3, 3].copy(), rays, boxes)[0].ravel()
+        ranges = laser_ranges(bases @ laser.mount, angles, boxes)
         ranges += self._random.normal(0, _RANGE_STD_M, len(ranges))
         no_return = 0.99 * self._range_max if "no_return_under_max" in self.faults else math.inf
         return np.where(ranges < min(no_return, self._range_max), ranges, no_return)

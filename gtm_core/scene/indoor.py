@@ -9,17 +9,17 @@ import numpy as np
 from gtm_core.geometry import Array, rotation_from_vector, transform
 from gtm_core.io import messages
 from gtm_core.io.formats.calibration import Calibration
-from gtm_core.io.formats.maps import write_map
+from gtm_core.io.formats.map_writer import write_map
 from gtm_core.io.formats.trajectories import tum_row
 from gtm_core.io.messages import Message
 from gtm_core.io.recordings.folders import Folder, Track, mount_track
 from gtm_core.io.results.bag import write_bag
 from gtm_core.io.sensors.camera_info import calibration_message
 from gtm_core.pipelines.frames import SECOND
+from gtm_core.scene.laser import MAP_RESOLUTION_M
 from gtm_core.scene.room import (
     CAMERA,
     IMAGE_SIZE,
-    MAP_RESOLUTION_M,
     RATE,
     T_BASE_CAMERA,
     TICKS_PER_S,

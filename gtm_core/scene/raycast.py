@@ -30,6 +30,7 @@ def cast(origins: Array, rays: Array, boxes: Array) -> tuple[Array, Array]:
     """
     columns, rows = rays.shape[:2]
     distances, hits = np.empty((columns, rows)), np.empty((columns, rows), np.int64)
+    radii = np.hypot(boxes[:, 4], boxes[:, 5])
     for column in range(columns):
         ox, oy, oz = origins[column, 0], origins[column, 1], origins[column, 2]
         fan = rays[column]
@@ -46,7 +47,7 @@ def cast(origins: Array, rays: Array, boxes: Array) -> tuple[Array, Array]:
             cosine = boxes[index, 2]
             sine = boxes[index, 3]
             half_x, half_y, height = boxes[index, 4], boxes[index, 5], boxes[index, 6]
-            radius, ahead = math.hypot(half_x, half_y), -x * ax - y * ay
+            radius, ahead = radii[index], -x * ax - y * ay
             if fan_tangent < 1e3 and abs(x * ay - y * ax) - radius > fan_tangent * (ahead + radius):
                 continue
             if fan_tangent < 1e3 and ahead < -radius:

@@ -8,6 +8,7 @@ import numpy as np
 from gtm_core.geometry import Array, exp, rotation_from_vector, transform
 from gtm_core.pipelines.frames import R_BASE_OPTICAL, Pinhole
 from gtm_core.runtime.jit import fast_jit
+from gtm_core.scene.laser import laser_ranges, occupancy_grid
 from gtm_core.scene.raycast import GROUND, SKY, camera_rays, cast, fractal_noise
 
 RATE = 30
@@ -28,7 +29,6 @@ TOUR = (
     (0.8, 0, 0),
 )
 TICKS_PER_S = 600  # simulation steps per second
-MAP_RESOLUTION_M = 0.05
 _LASER_HEIGHT_M = 0.2
 _LASER_NOISE_M = 0.01
 _EXPOSURE_S = 0.015
@@ -132,24 +132,12 @@ class Room:
 
     def occupancy_grid(self) -> tuple[Array, Array]:
         """The occupancy grid, in percent or -1 for unknown, and its origin."""
-        origin, cell = np.array([-3.0, -2.3]), MAP_RESOLUTION_M
-        centres = np.indices((round(10 / cell), round(8 / cell))).T * cell + origin + cell / 2
-        depths = np.full(centres.shape[:2], -np.inf)  # how far each cell is inside a box
-        for x, y, cosine, sine, *half_sizes, top in self._boxes[:, :7]:
-            if top > _LASER_HEIGHT_M:
-                offsets = np.abs((centres - (x, y)) @ [[cosine, -sine], [sine, cosine]])
-                depths = np.maximum(depths, (half_sizes - offsets).min(axis=2))
-        _, labels = cv2.connectedComponents((depths < -cell / 2).astype(np.uint8), connectivity=4)
-        free = labels == labels[len(labels) // 2, labels.shape[1] // 2]
-        surfaces = cv2.dilate(free.astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
-        return np.where(free, 0, np.where(surfaces, 100, -1)).astype(np.int8), origin
+        origin, boxes = np.array([-3.0, -2.3]), self._boxes[self._boxes[:, 6] > _LASER_HEIGHT_M]
+        return occupancy_grid(boxes, origin, (10, 8)), origin
 
     def ranges(self, T_world_laser: Array, angles: Array, seconds: float = 0.0) -> Array:
         """A 2-D laser's noisy ranges, from one pose or from one for each beam."""
-        poses = np.broadcast_to(T_world_laser, (len(angles), 4, 4))
-        beams = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-        rays = beams[:, None] @ poses[:, :3, :3].transpose(0, 2, 1)
-        distances = cast(poses[:, :3, 3].copy(), rays, self._with_person(seconds))[0].ravel()
+        distances = laser_ranges(T_world_laser, angles, self._with_person(seconds))
         return distances + self._random.normal(0, _LASER_NOISE_M, len(angles))
 
     def _noisy_depth(self, depth: Array) -> Array:
