@@ -114,7 +114,7 @@ class AdaptiveSubscription:
     def _match_publishers(self) -> _Endpoint:
         self.publisher_count, self.type_mismatch, qos = 0, "", self._parameters.qos
         for topic in self._topics:
-            publishers = self._node.get_publishers_info_by_topic(topic)
+            publishers = self._node.get_publishers_info_by_topic(self._before_remapping(topic))
             types = [self._types.get(each.topic_type.rpartition("/")[2]) for each in publishers]
             offers = [each.qos_profile for each, ok in zip(publishers, types, strict=True) if ok]
             if offers:
@@ -141,11 +141,15 @@ class AdaptiveSubscription:
         )
         # With auto, a mismatch lasts only until the next refresh, and needs no warning.
         events = SubscriptionEventCallbacks(use_default_callbacks=self._parameters.qos != "auto")
-        name = self._role if topic == self._node.resolve_topic_name(self._role) else topic
+        name = self._before_remapping(topic)
         callback = functools.partial(self._deliver_once, self._endpoint)
         return self._node.create_subscription(
             message_type, name, callback, qos, callback_group=group, event_callbacks=events
         )
+
+    def _before_remapping(self, topic: str) -> str:
+        """rclpy remaps the names that it is given, and a resolved one may match another rule."""
+        return self._role if topic == self._node.resolve_topic_name(self._role) else topic
 
     def _deliver_once(self, receiver: _Endpoint, message: Any) -> None:
         """During a handover, the old subscription and the new one may both get a message."""

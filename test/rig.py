@@ -5,9 +5,15 @@ from ros_harness import LATCHED, recorded
 from gtm_core.geometry import inverse
 from gtm_core.scene.street import T_BASE_CAMERA
 
+DIAGNOSTICS = "diagnostic_msgs/msg/DiagnosticArray"
 ODOM = "nav_msgs/msg/Odometry"
 STATUS = "gtm_ros/msg/Status"
 TF = "tf2_msgs/msg/TFMessage"
+
+
+def values_of(report):
+    """The keys and values of a message on /diagnostics."""
+    return {each.key: each.value for each in report.status[0].values}
 
 
 def in_base(pose):

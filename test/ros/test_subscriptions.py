@@ -1,7 +1,7 @@
 """How a node finds its inputs, and what it logs when it cannot."""
 
 import pytest
-from rig import STATUS, OdometryHarness
+from rig import DIAGNOSTICS, ODOM, STATUS, OdometryHarness, values_of
 from ros_harness import BEST_EFFORT, recorded, remap, ros_type
 
 from gtm_core.io import messages
@@ -12,10 +12,12 @@ try:
 except ImportError:  # Humble
     from rclpy import qos_event as event_handler
 
+RULES = "image:=/front/image_raw", "wheel_odom:=/odom", "odom:=gtm/odom"
+
 
 @pytest.fixture(scope="class")
 def shared_node(shared_ros):
-    return shared_ros.start("planar_odom", *remap("image:=/front/image_raw"))
+    return shared_ros.start("planar_odom", *remap(*RULES))
 
 
 class TestWithARemappedImage:
@@ -25,6 +27,13 @@ class TestWithARemappedImage:
         ros.feed("/front/image_raw", recorded(drive, "/image")[:2], statuses)
         ros.close_publisher("/front/image_raw")
         assert statuses[-1].state == State.TRACKING
+
+    def test_best_effort_wheels_on_the_name_that_our_output_gave_up(self, shared_ros, shared_node):
+        ros, wheels = shared_ros, ros_type(ODOM)()
+        reports = ros.listen("/diagnostics", DIAGNOSTICS)
+        for wheels.header.stamp.sec in 1, 2, 3:
+            ros.send("/odom", wheels, BEST_EFFORT)
+        ros.wait(lambda: reports and values_of(reports[-1])["/odom"].startswith("3 messages"))
 
     def test_a_topic_of_the_wrong_type_is_reported(self, shared_ros, shared_node):
         ros, topic = shared_ros, "/front/image_raw"
