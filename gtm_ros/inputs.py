@@ -44,11 +44,11 @@ class Inputs:
         sensor: SensorInput[Any],
         parameters: InputParameters,
         on_capture: Callable[[Capture], None],
-        on_transforms: Callable[[list[StampedTransform], bool], None],
+        filter_transforms: Callable[[list[StampedTransform], bool], list[StampedTransform]],
         on_bad_message: Callable[[str, InputError], None],
     ) -> None:
         self._node, self._sensor, self._parameters = node, sensor, parameters
-        self._on_capture, self._on_transforms = on_capture, on_transforms
+        self._on_capture, self._filter_transforms = on_capture, filter_transforms
         self._on_bad_message = on_bad_message
         self.subscriptions: dict[str, AdaptiveSubscription] = {}  # by role
         self._unstamped_in_a_row: Counter[str] = Counter()
@@ -110,8 +110,7 @@ class Inputs:
         try:
             if role in TF_ROLES:
                 transforms, static = decode_transforms(message), role == "/tf_static"
-                self._sensor.accept_transforms(transforms, static)
-                self._on_transforms(transforms, static)
+                self._sensor.accept_transforms(self._filter_transforms(transforms, static), static)
             else:
                 self._fill_missing_stamp(role, message)
                 for capture in self._sensor.accept(role, message):

@@ -22,7 +22,7 @@ from gtm_core.errors import InputError
 from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.pipelines.frames import Frame
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
-from gtm_core.runtime.log import logger
+from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.settings.groups import ON_REQUEST, ROLES, InputParameters, MountParameters
 from gtm_ros.conversions import to_header, to_status
 from gtm_ros.diagnostics import Diagnostics
@@ -78,7 +78,8 @@ class PipelineNode(Node, ABC):
     def configure(self, sensor: SensorInput[Any], pipeline: Pipeline[Any]) -> None:
         """Sets the pipeline and its sensor, and compiles the kernels before any frame arrives."""
         self.sensor, self.pipeline = sensor, pipeline
-        self.tf = TfBroadcaster(self, sensor.tree, self.settings.get("invert_tf", False))
+        inverted = self.settings.get("invert_tf", False)
+        self.tf = TfBroadcaster(self, sensor.tree, inverted, self.tf_conflict_advice())
         logger.info("preparing the solver before subscribing")
         pipeline.warm_up()
 
@@ -91,7 +92,7 @@ class PipelineNode(Node, ABC):
             self.sensor,
             InputParameters.pick(self.settings),
             on_capture=self._enqueue,
-            on_transforms=self.tf.on_transforms,
+            filter_transforms=self.tf.from_other_nodes,
             on_bad_message=self._diagnostics.record_bad_message,
         )
         self.sensor.expect(filter(self._is_requested, self.roles))
@@ -114,6 +115,14 @@ class PipelineNode(Node, ABC):
     def status_report(self, report: Report) -> Report:
         """The report that goes into ~/status, given the pipeline's."""
         return report
+
+    def output_faults(self) -> dict[str, str]:
+        """Why an output is missing or ambiguous, by its name. They are logged and diagnosed."""
+        return {"tf": self.tf.fault} if self.tf.fault else {}
+
+    def tf_conflict_advice(self) -> str:
+        """What the user can do if the child of this node's transform has a parent already."""
+        return "set invert_tf:=true or publish_tf:=false"
 
     def refresh_inputs(self) -> None:
         """Adapts the subscriptions to the publishers that exist now."""
@@ -193,8 +202,10 @@ class PipelineNode(Node, ABC):
         self._status_publisher.publish(status)
 
     def _publish_diagnostics(self) -> None:
-        statistics = self.inputs.statistics()
-        self._diagnostics.publish(statistics, self._worker.dropped, self.pipeline.faults)
+        statistics, faults = self.inputs.statistics(), self.output_faults()
+        for fault in faults.values():
+            warn_throttled(fault)
+        self._diagnostics.publish(statistics, self._worker.dropped, faults | self.pipeline.faults)
 
     def _poll(self) -> None:
         self.inputs.poll()

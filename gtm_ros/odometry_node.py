@@ -41,6 +41,7 @@ class OdometryNode(PipelineNode):
         self._base_motion = BaseMotion(pipeline.default_mount)
         self._lock = threading.Lock()
         self._sensor_frame: str | None = None
+        self._stamp = 0  # of the latest pose
         self._path: deque[PoseStamped] = deque()
         self._odom_publisher = self.create_publisher(Odometry, "odom", 50)
         self._path_publisher = self.create_publisher(Path, "~/path", 1)
@@ -58,6 +59,28 @@ class OdometryNode(PipelineNode):
             self._base_motion.twist_covariance_seconds = outputs.twist_covariance_seconds
             self._path = deque(self._path, outputs.path_length)
 
+    def output_faults(self) -> dict[str, str]:
+        faults, base = super().output_faults(), self.frame_ids.base_frame
+        if len(parents := self.sensor.tree.parents(base, self._stamp)) > 1:
+            faults["base_frame"] = (
+                f"{base} has the parents {' and '.join(sorted(parents))} on tf; the node that "
+                f"publishes the odometry must take {self.sensor.tree.root(base)} as its child"
+            )
+        if self.count_publishers(topic := self.resolve_topic_name("odom")) > 1:
+            faults["odom"] = (
+                f"another node also publishes the topic {topic}; "
+                "give ours another name, as with odom:=gtm/odom"
+            )
+        return faults
+
+    def tf_conflict_advice(self) -> str:
+        if self.frame_ids.wheel_frame:
+            return f"give that node {self.frame_ids.odom_frame} as its odometry frame"
+        return (
+            "if that is wheel odometry, set wheel_frame to its frame and odom_frame to another, "
+            f"or else {super().tf_conflict_advice()}"
+        )
+
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         if estimate.motion is None:
             return
@@ -73,7 +96,7 @@ class OdometryNode(PipelineNode):
         with self._lock:
             if self._sensor_frame not in (None, capture.sensor_frame):
                 self._base_motion.change_sensor()
-            self._sensor_frame = capture.sensor_frame
+            self._sensor_frame, self._stamp = capture.sensor_frame, capture.stamp
             state = self._base_motion.update(estimate.pose, estimate.motion, mount, child)
             self.T_odom_sensor = self._base_motion.T_odom_sensor
             message = self._odometry_message(capture.stamp, child, state)

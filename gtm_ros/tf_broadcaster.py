@@ -1,5 +1,6 @@
-"""Broadcasts one transform on /tf, unless its child frame already has another parent."""
+"""Broadcasts a node's transforms, unless another node already gives their child a parent."""
 
+import math
 import threading
 import time
 from collections import deque
@@ -9,8 +10,7 @@ from tf2_msgs.msg import TFMessage
 
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.sensors.mounts import TransformTree
-from gtm_core.io.sensors.tf_messages import StampedTransform
-from gtm_core.runtime.log import warn_throttled
+from gtm_core.io.sensors.tf_messages import StampedTransform, decode_transforms
 from gtm_ros.conversions import to_tf
 
 _STATIC_SETTLE_S = 0.5  # with no new static transform, after which the tree counts as complete
@@ -25,14 +25,14 @@ class TfBroadcaster:
     for good.
     """
 
-    def __init__(self, node: Node, tree: TransformTree, inverted: bool) -> None:
-        self._node, self._tree, self._inverted = node, tree, inverted
+    def __init__(self, node: Node, tree: TransformTree, inverted: bool, advice: str) -> None:
+        """`advice` tells the user what to do if the child has a parent already."""
+        self._node, self._tree, self._inverted, self._advice = node, tree, inverted, advice
+        self.fault = ""  # why the latest transform was withheld
         self._lock, self._publisher = threading.Lock(), None
-        # Each begins as a StampedTransform does: stamp, parent, child.
         self._pending: deque[tuple[int, str, str, Array]] = deque(maxlen=_QUEUE_DEPTH)
-        self._sent: deque[tuple[int, str, str]] = deque(maxlen=_QUEUE_DEPTH)
-        self._static_message_count, self._frame_count = 0, 0
-        self._last_new_frame_time = time.monotonic()
+        self._sent: deque[StampedTransform] = deque(maxlen=_QUEUE_DEPTH)
+        self._static_message_count, self._last_new_frame_time = 0, time.monotonic()
         self._first_send_time: float | None = None
         self._min_delay_s = 0.0
 
@@ -42,20 +42,18 @@ class TfBroadcaster:
                 self._publisher = self._node.create_publisher(TFMessage, "/tf", _QUEUE_DEPTH)
             elif self._publisher and not enabled:
                 self._node.destroy_publisher(self._publisher)
-                self._publisher = None
+                self._publisher, self.fault = None, ""
 
-    def on_transforms(self, transforms: list[StampedTransform], static: bool) -> None:
-        """Watches the static tree grow, and warns if another node broadcasts our transform."""
-        self._static_message_count += static
-        if static and len(self._tree) > self._frame_count:
-            self._frame_count, self._last_new_frame_time = len(self._tree), time.monotonic()
+    def from_other_nodes(
+        self, transforms: list[StampedTransform], static: bool
+    ) -> list[StampedTransform]:
+        """Drops our own from the transforms received, and watches the static tree grow."""
         with self._lock:
-            our_frames = self._sent[-1][1:] if self._sent else None
-            if any(each[1:3] == our_frames and each[:3] not in self._sent for each in transforms):
-                warn_throttled(
-                    "another node also publishes %s on tf; set wheel_frame, or publish_tf:=false",
-                    " -> ".join(our_frames or ()),
-                )
+            others = [each for each in transforms if each not in self._sent]
+        self._static_message_count += static
+        if static and not all(self._tree.parents(each.child, math.inf) for each in others):
+            self._last_new_frame_time = time.monotonic()
+        return others
 
     def send(
         self, stamp: int, parent: str, child: str, T_parent_child: Array, min_delay_s: float = 0
@@ -88,13 +86,12 @@ class TfBroadcaster:
     def _publish(self, stamp: int, parent: str, child: str, T_parent_child: Array) -> None:
         if not self._publisher:
             return
-        if other_parents := self._tree.parents(child, stamp) - {parent}:
-            warn_throttled(
-                "%s also has the parent %s on tf, so nothing is published for it; set wheel_frame "
-                "if that is wheel odometry, else publish_tf:=false or invert_tf:=true",
-                child,
-                ", ".join(sorted(other_parents)),
-            )
+        if parents := self._tree.parents(child, stamp):
+            cause = f"another node also publishes {parent} -> {child}"
+            if others := ", ".join(sorted(parents - {parent})):
+                cause = f"{child} also has the parent {others}"
+            self.fault = f"{cause} on tf, so nothing is published for it; {self._advice}"
             return
-        self._sent.append((stamp, parent, child))
-        self._publisher.publish(to_tf(stamp, parent, child, T_parent_child))
+        self.fault, message = "", to_tf(stamp, parent, child, T_parent_child)
+        self._sent += decode_transforms(message)
+        self._publisher.publish(message)

@@ -1,0 +1,77 @@
+"""The scan node on a robot whose base publishes its own odometry."""
+
+import numpy as np
+import pytest
+from lasers import MOUNT, TRUTH, laser_entries
+from rig import DIAGNOSTICS, ODOM, STATUS, TF, values_of
+from ros_harness import LATCHED, remap, ros_type, to_rclpy
+
+from gtm_core.geometry import planar_transform, transform
+from gtm_core.io import messages
+from gtm_core.io.sensors.tf_messages import decode_transforms
+
+PERIOD = 2 * 10**8
+T_ODOM_START = planar_transform(5, 3, 1)  # the wheels have run for a while
+URDF = {
+    ("base_footprint", "base_link"): transform(None, (0, 0, 0.05)),
+    ("base_link", "laser"): MOUNT,
+}
+
+
+class Robot:
+    """Its base publishes odom -> base_footprint, and its laser follows TRUTH."""
+
+    def __init__(self, ros, *rules, namespace="", **parameters):
+        self.ros, self.prefix, self.index = ros, f"/{namespace}".rstrip("/"), -1
+        rules = remap("scan:=scan", *rules)
+        self.node = ros.start("scan_registration", *rules, namespace=namespace, **parameters)
+        self.statuses = ros.listen(f"{self.prefix}/scan_registration/status", STATUS)
+        self.reports = ros.listen("/diagnostics", DIAGNOSTICS)
+        self._tf = ros.listen(f"{self.prefix}/tf", TF)
+        self._scans = [to_rclpy(entry[2]) for entry in laser_entries()[1:]]
+
+    def send_links(self, stamp, links, static=False):
+        topic, qos = ("tf_static", LATCHED) if static else ("tf", 20)
+        self.ros.send(f"{self.prefix}/{topic}", to_rclpy(messages.tf_message(stamp, links)), qos)
+
+    def send_wheels(self, index):
+        self.send_links(index * PERIOD, {("odom", "base_footprint"): T_ODOM_START @ TRUTH[index]})
+
+    def drive(self, scans, wheels=True):
+        for _ in range(scans):
+            self.index += 1
+            if wheels:
+                self.send_wheels(self.index)
+                self.ros.idle(0.02)
+            self.ros.feed(f"{self.prefix}/scan", [self._scans[self.index]], self.statuses)
+
+    def links(self, parent):
+        return [each for m in self._tf for each in decode_transforms(m) if each.parent == parent]
+
+    def fault(self, name):
+        """Waits for it to show on /diagnostics."""
+        self.ros.wait(lambda: self.reports and f"{name}_fault" in values_of(self.reports[-1]))
+        assert self.reports[-1].status[0].level != b"\x00"
+        return values_of(self.reports[-1])[f"{name}_fault"]
+
+
+@pytest.fixture(scope="class")
+def unaware(shared_ros):
+    robot = Robot(shared_ros, search="on_demand")
+    robot.send_links(0, URDF, static=True)
+    robot.drive(5)
+    return robot
+
+
+class TestWithoutWheelFrame:
+    def test_the_wheels_keep_their_transform(self, unaware):
+        assert "also publishes odom -> base_footprint" in unaware.fault("tf")
+        assert len(unaware.links("odom")) == unaware.index + 1
+
+    def test_a_second_publisher_of_odom_is_reported(self, unaware):
+        unaware.ros.create_publisher(ros_type(ODOM), "odom", 1)
+        assert "odom:=gtm/odom" in unaware.fault("odom")
+
+    def test_a_filter_that_gives_the_base_a_second_parent_is_reported(self, unaware):
+        unaware.send_links(0, {("map", "base_link"): np.eye(4)})
+        assert "must take base_footprint" in unaware.fault("base_frame")
