@@ -16,6 +16,8 @@ _OTHER_TOPICS = {
 }
 _COMMON_ARGUMENTS = {
     "namespace": ("", "Of the node, the player and their relative topics."),
+    "tf": ("/tf", "The topic for /tf. Give tf for the namespace's own, as Nav2 has it."),
+    "tf_static": ("", "The topic for /tf_static. Default: that for /tf, with _static."),
     "params_file": ("", "A parameter file, or the name of a preset: kitti, indoor."),
     "use_sim_time": ("", "Default: true with a source, else left to the parameters."),
     "rviz": ("false", "Also start RViz."),
@@ -31,7 +33,8 @@ _ROS_NAME = re.compile(r"(~?/)?[A-Za-z_{][\w/{}]*|/", re.ASCII)
 
 def topic_arguments(node: str) -> dict[str, str]:
     """Maps each argument that remaps a topic to that topic's name inside the node."""
-    return {role.replace("/", "_"): role for role in (*ROLES[node], *_OTHER_TOPICS.get(node, ()))}
+    roles = *ROLES[node], *_OTHER_TOPICS.get(node, ()), "/tf", "/tf_static"
+    return {role.lstrip("/").replace("/", "_"): role for role in roles}
 
 
 def launch_arguments(node: str) -> dict[str, tuple[str, str]]:

@@ -42,6 +42,8 @@ def _launch_setup(context: LaunchContext, node: str, scope: LaunchScope) -> list
     pushed_namespace = context.launch_configurations.get("ros_namespace") or ""
     if f"/{pushed_namespace}".endswith("/" + arguments.get("namespace", "").strip("/")):
         arguments.pop("namespace", None)  # a parent often both pushes it and passes it on
+    if "tf" in arguments:
+        arguments.setdefault("tf_static", f"{arguments['tf']}_static")
     return _node_actions(node, arguments, config, scope.is_top_level)
 
 

@@ -32,6 +32,7 @@ class TfBroadcaster:
         self._lock, self._publisher = threading.Lock(), None
         self._pending: deque[tuple[int, str, str, Array]] = deque(maxlen=_QUEUE_DEPTH)
         self._sent: deque[StampedTransform] = deque(maxlen=_QUEUE_DEPTH)
+        self._static_topic = node.resolve_topic_name("/tf_static")
         self._static_message_count, self._last_new_frame_time = 0, time.monotonic()
         self._first_send_time: float | None = None
         self._min_delay_s = 0.0
@@ -80,7 +81,7 @@ class TfBroadcaster:
         return delay_s > _MAX_DELAY_S or (
             delay_s >= self._min_delay_s
             and now - self._last_new_frame_time > _STATIC_SETTLE_S
-            and self._static_message_count >= self._node.count_publishers("/tf_static")
+            and self._static_message_count >= self._node.count_publishers(self._static_topic)
         )
 
     def _publish(self, stamp: int, parent: str, child: str, T_parent_child: Array) -> None:

@@ -16,6 +16,7 @@ CONFIG = Path(__file__).parents[1] / "config"
         ("odom_frame", "123", "123"),
         ("rate", "inf", float("inf")),
         ("image", "/cam_0/image_raw", "/cam_0/image_raw"),
+        ("tf", "tf", "tf"),
         ("params_file", "indoor", str(CONFIG / "indoor.yaml")),
     ],
 )

@@ -26,6 +26,7 @@ def test_a_source_plays_through_a_namespaced_node(ros, drive, node):
         f"source:={drive}",
         "namespace:=car",
         "odom:=ego",
+        "tf:=tf",
         "params_file:=kitti",
         "odom_frame:=start",
     )
@@ -36,7 +37,10 @@ def test_a_source_plays_through_a_namespaced_node(ros, drive, node):
             odom and odom[-1].header.stamp.nanosec == 3 * 10**8 and odom[-1].header.stamp.sec == 2
         )
     )
-    assert odom[-1].header.frame_id == "start"
+    assert (odom[-1].header.frame_id, odom[-1].child_frame_id) == ("start", "base_link")
+    assert ros.count_publishers("/car/tf")
+    assert ros.count_subscribers("/car/tf_static")
+    assert not ros.count_publishers("/tf") + ros.count_publishers("/tf_static")
     assert pose_of(odom[-1])[0, 3] == pytest.approx(20.7, abs=0.3)
 
 
