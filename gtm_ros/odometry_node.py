@@ -12,6 +12,7 @@ from gtm_core.errors import InputError
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.messages import frame_name, to_transform
 from gtm_core.io.sensors.inputs import Capture, SensorInput
+from gtm_core.pipelines.frames import SECOND
 from gtm_core.pipelines.motion.base_motion import BaseMotion, BaseState
 from gtm_core.pipelines.odometry import Odometry as OdometryPipeline
 from gtm_core.pipelines.pipeline import Estimate, Pipeline
@@ -24,6 +25,7 @@ from gtm_ros.srv import SetPose
 # How long the first transforms wait for the robot's tf tree, unless that already gave the mount.
 _TF_DELAY_WITH_MOUNT_PARAMETER_S = 1.0
 _TF_DELAY_WITHOUT_MOUNT_S = 2.0
+_START_UP_NS = 2 * SECOND  # in which the wheels and the mount may still be on their way
 _PATH_PERIOD_S = 0.5
 
 
@@ -39,9 +41,13 @@ class OdometryNode(PipelineNode):
             )
         super().configure(sensor, pipeline)
         self._base_motion = BaseMotion(pipeline.default_mount)
+        self.T_odom_sensor: Array | None = None  # None until a pose has been published
         self._lock = threading.Lock()
         self._sensor_frame: str | None = None
         self._stamp = 0  # of the latest pose
+        self._first_stamp: int | None = None
+        self._tf_fault = ""
+        self._awaits_wheel_pose = bool(self.frame_ids.wheel_frame)
         self._path: deque[PoseStamped] = deque()
         self._odom_publisher = self.create_publisher(Odometry, "odom", 50)
         self._path_publisher = self.create_publisher(Path, "~/path", 1)
@@ -61,6 +67,8 @@ class OdometryNode(PipelineNode):
 
     def output_faults(self) -> dict[str, str]:
         faults, base = super().output_faults(), self.frame_ids.base_frame
+        if self._tf_fault and self.settings["publish_tf"]:
+            faults["tf"] = self._tf_fault
         if len(parents := self.sensor.tree.parents(base, self._stamp)) > 1:
             faults["base_frame"] = (
                 f"{base} has the parents {' and '.join(sorted(parents))} on tf; the node that "
@@ -93,16 +101,52 @@ class OdometryNode(PipelineNode):
                 self.frame_ids.base_frame,
                 capture.sensor_frame,
             )
+        if self._first_stamp is None:
+            self._first_stamp = capture.stamp
+        is_starting = abs(capture.stamp - self._first_stamp) < _START_UP_NS
+        problem = self._tf_problem(capture, child, has_mount=mount is not None)
+        self._tf_fault = "" if is_starting else problem
+        if problem and is_starting and self._awaits_wheel_pose:
+            return  # a pose at the origin would be followed by a jump
         with self._lock:
             if self._sensor_frame not in (None, capture.sensor_frame):
                 self._base_motion.change_sensor()
             self._sensor_frame, self._stamp = capture.sensor_frame, capture.stamp
             state = self._base_motion.update(estimate.pose, estimate.motion, mount, child)
+            if self._awaits_wheel_pose and capture.wheels and not problem:
+                # The correction starts as the identity, so a restart does not move the robot.
+                self._awaits_wheel_pose = False
+                self._base_motion.set_pose(capture.wheels.pose, np.zeros((6, 6)))
+                state = self._base_motion.update(estimate.pose, estimate.motion, mount, child)
             self.T_odom_sensor = self._base_motion.T_odom_sensor
             message = self._odometry_message(capture.stamp, child, state)
             self._path.append(PoseStamped(header=message.header, pose=message.pose.pose))
-        self._send_tf(capture, child, state.pose, has_mount=mount is not None)
+        if not problem:
+            self._send_tf(capture, child, state.pose, has_mount=mount is not None)
         self._odom_publisher.publish(message)
+
+    def _tf_problem(self, capture: Capture, child: str, has_mount: bool) -> str:
+        """Why this pose gives no transform, or an empty string."""
+        tree, base, wheels = self.sensor.tree, self.frame_ids.base_frame, self.frame_ids.wheel_frame
+        if not has_mount:
+            # A sensor's tree may not be the robot's, so its root must not get a parent.
+            if wheels or (tree.root(child) != child and not self.settings["invert_tf"]):
+                return (
+                    f"nothing is published on tf, as '{child}' is not connected to {base}; "
+                    "publish that transform, or set mount or base_frame"
+                )
+        elif wheels and not capture.wheels:
+            root, children = tree.root(base), tree.children(wheels)
+            if children and root not in children:
+                return (
+                    f"no correction for {wheels}, which leads to {min(children)} on tf, "
+                    f"and not to {base}; set base_frame:={min(children)}"
+                )
+            return (
+                f"no correction for {wheels}, as there is no {wheels} -> {root} at the sensor's "
+                "stamp; check wheel_frame, and the wheels' driver and clock"
+            )
+        return ""
 
     def _send_tf(self, capture: Capture, child: str, pose: Array, has_mount: bool) -> None:
         """Sends odom -> the tree's root, or with `wheel_frame` a correction, as AMCL does."""
@@ -110,14 +154,9 @@ class OdometryNode(PipelineNode):
         delay_s = 0.0 if self.sensor.configured_mount is None else _TF_DELAY_WITH_MOUNT_PARAMETER_S
         if not has_mount:
             delay_s = _TF_DELAY_WITHOUT_MOUNT_S
-        if wheel_frame:
-            if not (has_mount and capture.wheels):
-                warn_throttled("no correction for %s without its odometry and a mount", wheel_frame)
-                return
+        if wheel_frame and capture.wheels:
             child, pose = wheel_frame, pose @ inverse(capture.wheels.pose)
         elif not self.settings["invert_tf"] and (root := tree.root(child)) != child:
-            if not has_mount:  # the sensor is in a tree that may not be the robot's
-                return
             child, pose = root, pose @ tree.lookup(child, root)
         self.tf.send(capture.stamp, self.frame_ids.odom_frame, child, pose, delay_s)
 
@@ -141,6 +180,7 @@ class OdometryNode(PipelineNode):
         with self._lock:
             self._base_motion.set_pose(pose, covariance)
             self._path.clear()
+            self._awaits_wheel_pose = False
 
     def _reset(self) -> None:
         self.restart_requested.set()

@@ -59,7 +59,11 @@ class ScanRegistrationNode(OdometryNode):
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         super().publish(capture, estimate)
         is_aligned = estimate.motion and estimate.report.state != State.LOST
-        if is_aligned and self._points_publisher.get_subscription_count():
+        if (
+            is_aligned
+            and self.T_odom_sensor is not None
+            and self._points_publisher.get_subscription_count()
+        ):
             points = apply(self.T_odom_sensor, self.pipeline.points)
             self._points_publisher.publish(
                 to_cloud(to_header(capture.stamp, self.frame_ids.odom_frame), points)

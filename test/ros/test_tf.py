@@ -84,7 +84,7 @@ def test_wheel_frame_gets_the_correction(ros, drive, topic):
     ros.wait(lambda: len(links_from(tf)) == 8)
     assert {link.child for link in links_from(tf)} == {"wheels"}
     assert np.allclose(links_from(tf)[-1].T_parent_child @ wheel_pose, pose_of(rig.odom[-1]))
-    assert_close(pose_of(rig.odom[-1]), truth[7], 0.12, 0.3)
+    assert_close(pose_of(rig.odom[-1]), start @ truth[7], 0.12, 0.3)
 
 
 @pytest.mark.parametrize("node", ["planar_odom", "scan_registration"])

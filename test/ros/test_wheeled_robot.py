@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from lasers import MOUNT, TRUTH, laser_entries
 from rig import DIAGNOSTICS, ODOM, STATUS, TF, values_of
-from ros_harness import LATCHED, remap, ros_type, to_rclpy
+from ros_harness import LATCHED, pose_of, remap, ros_type, to_rclpy
 
 from gtm_core.geometry import planar_transform, transform
 from gtm_core.io import messages
@@ -75,3 +75,36 @@ class TestWithoutWheelFrame:
     def test_a_filter_that_gives_the_base_a_second_parent_is_reported(self, unaware):
         unaware.send_links(0, {("map", "base_link"): np.eye(4)})
         assert "must take base_footprint" in unaware.fault("base_frame")
+
+
+@pytest.fixture(scope="class")
+def corrected(shared_ros):
+    """As a namespaced Nav2 has it. The first scan comes before the wheels."""
+    robot = Robot(
+        shared_ros,
+        *("odom:=gtm/odom", "/tf:=tf", "/tf_static:=tf_static"),
+        namespace="robot",
+        wheel_frame="odom",
+        odom_frame="gtm_odom",
+        base_frame="base_footprint",
+        mount="0.1 0 0.2 0 0 0",
+    )
+    robot.odom = shared_ros.listen("/robot/gtm/odom", ODOM)
+    robot.drive(1, wheels=False)
+    robot.drive(3)
+    shared_ros.wait(lambda: robot.links("gtm_odom"))
+    return robot
+
+
+class TestWithWheelFrame:
+    def test_starts_at_the_wheels_pose_without_a_warning(self, corrected):
+        assert np.allclose(pose_of(corrected.odom[0]), T_ODOM_START @ TRUTH[1])
+        assert np.allclose(corrected.links("gtm_odom")[0].T_parent_child, np.eye(4))
+        assert "WARN" not in corrected.node.output
+
+
+def test_a_base_frame_that_the_wheels_do_not_lead_to_is_named(ros):
+    robot = Robot(ros, wheel_frame="odom", odom_frame="gtm_odom", mount="0.1 0 0.2 0 0 0")
+    robot.drive(11)
+    assert "set base_frame:=base_footprint" in robot.fault("tf")
+    assert not robot.links("gtm_odom")

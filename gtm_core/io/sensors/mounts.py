@@ -58,6 +58,9 @@ class TransformTree:
         """The frame's parents on /tf_static, and those on /tf that have not timed out."""
         return {parent for parent, end in self._expiry.get(child, {}).items() if end >= stamp}
 
+    def children(self, parent: str) -> set[str]:
+        return {child for child, parents in self._expiry.copy().items() if parent in parents}
+
     def root(self, frame: str) -> str:
         """The robot's topmost frame. A non-static parent is usually some odometry's frame."""
         for parent in self._path_to_root(frame)[1:]:
