@@ -70,6 +70,7 @@ class PipelineNode(Node, ABC):
         self.paused = False
         self.pipeline_lock = threading.Lock()
         self.restart_requested = threading.Event()
+        self._was_paused = False
         self.background = futures.ThreadPoolExecutor(1)
         self._decoder = futures.ThreadPoolExecutor(1)
         self._status_publisher = self.create_publisher(Status, "~/status", 10)
@@ -108,9 +109,16 @@ class PipelineNode(Node, ABC):
         """Stops the threads, and returns whether all have ended."""
         return self._worker.stop(_STOP_TIMEOUT_S)
 
+    def pause(self) -> None:
+        """Ignores the sensor. If there are wheels, they carry the pose."""
+        self.paused = self._was_paused = True
+
+    def resume(self) -> None:
+        self.paused = False
+
     @abstractmethod
     def publish(self, capture: Capture, estimate: Estimate) -> None:
-        """Publishes one frame's result. It is called in the worker thread, unless paused."""
+        """Publishes one frame's result. It is called in the worker thread, also while paused."""
 
     def status_report(self, report: Report) -> Report:
         """The report that goes into ~/status, given the pipeline's."""
@@ -170,16 +178,16 @@ class PipelineNode(Node, ABC):
 
     def _process(self, job: _Job) -> None:
         capture = job.capture
-        report, seconds = Report(State.PAUSED if self.paused else State.SKIPPED), 0.0
+        report, seconds, paused = Report(State.SKIPPED), 0.0, self.paused
         with self.pipeline_lock:
             if self.restart_requested.is_set():
                 self.restart_requested.clear()
                 self.pipeline.restart()
             try:
-                if not self.paused:
-                    estimate = self._estimate(job)
-                    report, seconds = self.status_report(estimate.report), estimate.seconds
-                    self.publish(capture, estimate)
+                estimate = self.pipeline.skip(capture.readings) if paused else self._estimate(job)
+                report = Report(State.PAUSED) if paused else self.status_report(estimate.report)
+                seconds = estimate.seconds
+                self.publish(capture, estimate)
             except Exception:  # a robot is better off with a lost frame than with a silent node
                 logger.exception("failed on a frame; tracking starts again")
                 self.pipeline.restart()
@@ -189,6 +197,10 @@ class PipelineNode(Node, ABC):
     def _estimate(self, job: _Job) -> Estimate:
         try:
             if frame := job.frame.result():
+                if self._was_paused:  # the robot may be anywhere, so only its wheels are believed
+                    self._was_paused = self.paused
+                    self.pipeline.skip(job.capture.readings)
+                    self.pipeline.restart()
                 return self.pipeline.process(frame)
         except InputError as error:
             self._diagnostics.record_bad_message(self.inputs.primary_topic, error)

@@ -53,8 +53,8 @@ class OdometryNode(PipelineNode):
         self._path_publisher = self.create_publisher(Path, "~/path", 1)
         self.create_wall_timer(_PATH_PERIOD_S, self._publish_path)
         self.create_trigger_service("~/reset", self._reset)
-        self.create_trigger_service("~/pause", lambda: setattr(self, "paused", True))
-        self.create_trigger_service("~/resume", self._resume)
+        self.create_trigger_service("~/pause", self.pause)
+        self.create_trigger_service("~/resume", self.resume)
         self.create_service(SetPose, "~/set_pose", self._on_set_pose)
 
     def apply_parameters(self) -> None:
@@ -185,11 +185,6 @@ class OdometryNode(PipelineNode):
     def _reset(self) -> None:
         self.restart_requested.set()
         self._set_pose(np.eye(4), np.zeros((6, 6)))
-
-    def _resume(self) -> None:
-        if self.paused:
-            self.restart_requested.set()
-        self.paused = False
 
     def _on_set_pose(
         self, request: SetPose.Request, response: SetPose.Response

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import assert_close
 from lasers import MOUNT, TRUTH, laser_entries
 from rig import DIAGNOSTICS, ODOM, STATUS, TF, values_of
 from ros_harness import LATCHED, pose_of, remap, ros_type, to_rclpy
@@ -9,6 +10,7 @@ from ros_harness import LATCHED, pose_of, remap, ros_type, to_rclpy
 from gtm_core.geometry import planar_transform, transform
 from gtm_core.io import messages
 from gtm_core.io.sensors.tf_messages import decode_transforms
+from gtm_core.pipelines.pipeline import State
 
 PERIOD = 2 * 10**8
 T_ODOM_START = planar_transform(5, 3, 1)  # the wheels have run for a while
@@ -101,6 +103,17 @@ class TestWithWheelFrame:
         assert np.allclose(pose_of(corrected.odom[0]), T_ODOM_START @ TRUTH[1])
         assert np.allclose(corrected.links("gtm_odom")[0].T_parent_child, np.eye(4))
         assert "WARN" not in corrected.node.output
+
+    def test_the_wheels_carry_the_pose_through_a_pause(self, corrected):
+        robot, ros = corrected, corrected.ros
+        assert ros.call("/robot/scan_registration/pause").success
+        robot.drive(4)
+        assert robot.statuses[-1].state == State.PAUSED
+        assert max(each.stamp for each in robot.links("gtm_odom")) >= robot.index * PERIOD
+        assert ros.call("/robot/scan_registration/resume").success
+        robot.drive(2)
+        assert robot.statuses[-1].state == State.TRACKING
+        assert_close(pose_of(robot.odom[-1]), T_ODOM_START @ TRUTH[robot.index], 0.04, 0.8)
 
 
 def test_a_base_frame_that_the_wheels_do_not_lead_to_is_named(ros):
