@@ -34,7 +34,7 @@ from gtm_ros.subscriptions import is_remapped
 from gtm_ros.tf_broadcaster import TfBroadcaster
 from gtm_ros.worker import Worker
 
-_POLL_PERIOD_S = 0.05
+POLL_PERIOD_S = 0.05
 _DISCOVERY_PERIOD_S = 0.1
 _DIAGNOSTICS_PERIOD_S = 1.0
 _SUGGESTION_PERIOD_S = 2.0
@@ -100,7 +100,7 @@ class PipelineNode(Node, ABC):
         for role in self.roles:
             self.inputs.subscribe(role)
         self.create_wall_timer(_DISCOVERY_PERIOD_S, self.refresh_inputs)
-        self.create_wall_timer(_POLL_PERIOD_S, self._poll)
+        self.create_wall_timer(POLL_PERIOD_S, self.poll)
         self.create_wall_timer(_DIAGNOSTICS_PERIOD_S, self._publish_diagnostics)
         self.create_wall_timer(_SUGGESTION_PERIOD_S, self._suggest_inputs)
         logger.info("ready, and listening on %s", self.inputs.primary_topic)
@@ -131,6 +131,11 @@ class PipelineNode(Node, ABC):
     def tf_conflict_advice(self) -> str:
         """What the user can do if the child of this node's transform has a parent already."""
         return "set invert_tf:=true or publish_tf:=false"
+
+    def poll(self) -> None:
+        """Reads the wheels, the gyro and tf, and sends the transforms that were held back."""
+        self.inputs.poll()
+        self.tf.flush()
 
     def refresh_inputs(self) -> None:
         """Adapts the subscriptions to the publishers that exist now."""
@@ -218,10 +223,6 @@ class PipelineNode(Node, ABC):
         for fault in faults.values():
             warn_throttled(fault)
         self._diagnostics.publish(statistics, self._worker.dropped, faults | self.pipeline.faults)
-
-    def _poll(self) -> None:
-        self.inputs.poll()
-        self.tf.flush()
 
     def _is_requested(self, role: str) -> bool:
         return is_remapped(self, role) or self.settings.get("mode") == role

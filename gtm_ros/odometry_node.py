@@ -19,13 +19,14 @@ from gtm_core.pipelines.pipeline import Estimate, Pipeline
 from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.groups import OdometryNodeParameters
 from gtm_ros.conversions import set_components, to_header, to_pose
-from gtm_ros.node import PipelineNode
+from gtm_ros.node import POLL_PERIOD_S, PipelineNode
 from gtm_ros.srv import SetPose
 
 # How long the first transforms wait for the robot's tf tree, unless that already gave the mount.
 _TF_DELAY_WITH_MOUNT_PARAMETER_S = 1.0
 _TF_DELAY_WITHOUT_MOUNT_S = 2.0
 _START_UP_NS = 2 * SECOND  # in which the wheels and the mount may still be on their way
+_CORRECTION_LEAD_NS = round(2 * POLL_PERIOD_S * SECOND)  # covers the wheels until the next poll
 _PATH_PERIOD_S = 0.5
 
 
@@ -46,6 +47,7 @@ class OdometryNode(PipelineNode):
         self._sensor_frame: str | None = None
         self._stamp = 0  # of the latest pose
         self._first_stamp: int | None = None
+        self._wheel_stamp: int | None = None  # for which the correction was last repeated
         self._tf_fault = ""
         self._awaits_wheel_pose = bool(self.frame_ids.wheel_frame)
         self._path: deque[PoseStamped] = deque()
@@ -64,6 +66,14 @@ class OdometryNode(PipelineNode):
             self._base_motion.covariance_scale = outputs.covariance_scale
             self._base_motion.twist_covariance_seconds = outputs.twist_covariance_seconds
             self._path = deque(self._path, outputs.path_length)
+
+    def poll(self) -> None:
+        """tf2's latest pose is as old as its oldest link, so the correction follows the wheels."""
+        super().poll()
+        stamp = self.sensor.latest_wheel_stamp()
+        if self.frame_ids.wheel_frame and stamp is not None and stamp != self._wheel_stamp:
+            self._wheel_stamp = stamp
+            self.tf.repeat(stamp + _CORRECTION_LEAD_NS)
 
     def output_faults(self) -> dict[str, str]:
         faults, base = super().output_faults(), self.frame_ids.base_frame

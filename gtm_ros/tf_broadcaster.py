@@ -31,6 +31,7 @@ class TfBroadcaster:
         self.fault = ""  # why the latest transform was withheld
         self._lock, self._publisher = threading.Lock(), None
         self._pending: deque[tuple[int, str, str, Array]] = deque(maxlen=_QUEUE_DEPTH)
+        self._latest: tuple[str, str, Array] | None = None  # that has left the queue
         self._sent: deque[StampedTransform] = deque(maxlen=_QUEUE_DEPTH)
         self._static_topic = node.resolve_topic_name("/tf_static")
         self._static_message_count, self._last_new_frame_time = 0, time.monotonic()
@@ -70,6 +71,12 @@ class TfBroadcaster:
             self._pending.append((stamp, parent, child, T_parent_child))
         self.flush()
 
+    def repeat(self, stamp: int) -> None:
+        """Publishes the latest transform again, under this stamp."""
+        with self._lock:
+            if self._latest:
+                self._publish(stamp, *self._latest)
+
     def flush(self) -> None:
         with self._lock:
             while self._pending and self._is_tree_settled():
@@ -85,6 +92,7 @@ class TfBroadcaster:
         )
 
     def _publish(self, stamp: int, parent: str, child: str, T_parent_child: Array) -> None:
+        self._latest = parent, child, T_parent_child
         if not self._publisher:
             return
         if parents := self._tree.parents(child, stamp):

@@ -81,9 +81,10 @@ def test_wheel_frame_gets_the_correction(ros, drive, topic):
         ros.send(topic, to_rclpy(message))
         ros.idle(0.05)
         rig.feed([image])
-    ros.wait(lambda: len(links_from(tf)) == 8)
+    ros.wait(lambda: {link.stamp for link in links_from(tf)} >= {i * 10**8 for i in range(8)})
     assert {link.child for link in links_from(tf)} == {"wheels"}
-    assert np.allclose(links_from(tf)[-1].T_parent_child @ wheel_pose, pose_of(rig.odom[-1]))
+    correction = [link for link in links_from(tf) if link.stamp == 7 * 10**8][-1].T_parent_child
+    assert np.allclose(correction @ wheel_pose, pose_of(rig.odom[-1]))
     assert_close(pose_of(rig.odom[-1]), start @ truth[7], 0.12, 0.3)
 
 

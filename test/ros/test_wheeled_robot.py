@@ -104,6 +104,14 @@ class TestWithWheelFrame:
         assert np.allclose(corrected.links("gtm_odom")[0].T_parent_child, np.eye(4))
         assert "WARN" not in corrected.node.output
 
+    def test_the_correction_is_never_older_than_the_wheels(self, corrected):
+        robot = corrected
+        robot.drive(1)
+        correction = robot.links("gtm_odom")[-1]
+        robot.send_wheels(robot.index + 1)
+        robot.ros.wait(lambda: robot.links("gtm_odom")[-1].stamp > (robot.index + 1) * PERIOD)
+        assert robot.links("gtm_odom")[-1].values == correction.values
+
     def test_the_wheels_carry_the_pose_through_a_pause(self, corrected):
         robot, ros = corrected, corrected.ros
         assert ros.call("/robot/scan_registration/pause").success

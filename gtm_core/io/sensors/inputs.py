@@ -93,7 +93,7 @@ class SensorInput(ABC, Generic[FrameType]):
 
     def timeout_captures(self) -> list[Capture]:
         """A capture for dead reckoning, with only wheels and gyro, if the sensor has timed out."""
-        wheel_stamp, last = self._latest_wheel_stamp(), self._last_capture
+        wheel_stamp, last = self.latest_wheel_stamp(), self._last_capture
         stamp = None if wheel_stamp is None else self._watchdog.poll(wheel_stamp)
         if stamp is None:
             return []
@@ -126,7 +126,7 @@ class SensorInput(ABC, Generic[FrameType]):
         except InputError as error:
             mount, problem = None, str(error)
         now = self._readings_at(stamp, base)
-        self._watchdog.feed(stamp, self._latest_wheel_stamp())
+        self._watchdog.feed(stamp, self.latest_wheel_stamp())
         capture = Capture(stamp, sensor, self._relative_to(base, mount), base=base)
         self._last_capture = capture = replace(capture, faults=self._faults(stamp))
         return replace(capture, parts=parts, problem=problem, wheels=now.wheels, gyro=now.gyro)
@@ -144,7 +144,7 @@ class SensorInput(ABC, Generic[FrameType]):
             return mount
         return cast(Array, self.tree.lookup(base, self.base_frame)) @ mount
 
-    def _latest_wheel_stamp(self) -> int | None:
+    def latest_wheel_stamp(self) -> int | None:
         stamps = (each.latest_stamp for each in (self._wheels, self._wheels_on_tf))
         return max((stamp for stamp in stamps if stamp is not None), default=None)
 
