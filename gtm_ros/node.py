@@ -136,6 +136,7 @@ class PipelineNode(Node, ABC):
         """Reads the wheels, the gyro and tf, and sends the transforms that were held back."""
         self.inputs.poll()
         self.tf.flush()
+        self.tf.refresh_mount()
 
     def refresh_inputs(self) -> None:
         """Adapts the subscriptions to the publishers that exist now."""

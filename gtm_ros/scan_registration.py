@@ -58,6 +58,8 @@ class ScanRegistrationNode(OdometryNode):
 
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         super().publish(capture, estimate)
+        if (mount := self.sensor.configured_mount) is not None:  # Nav2 reads the scans too
+            self.tf.send_mount(self.frame_ids.base_frame, capture.sensor_frame, mount)
         is_aligned = estimate.motion and estimate.report.state != State.LOST
         if (
             is_aligned

@@ -12,9 +12,11 @@ from gtm_core.geometry import Array, inverse
 from gtm_core.io.sensors.mounts import TransformTree
 from gtm_core.io.sensors.tf_messages import StampedTransform, decode_transforms
 from gtm_ros.conversions import to_tf
+from gtm_ros.middleware import latched
 
 _STATIC_SETTLE_S = 0.5  # with no new static transform, after which the tree counts as complete
 _MAX_DELAY_S = 5.0
+_MOUNT_DELAY_S = 1.0  # for the robot's own description to arrive
 _QUEUE_DEPTH = 500
 
 
@@ -33,6 +35,9 @@ class TfBroadcaster:
         self._pending: deque[tuple[int, str, str, Array]] = deque(maxlen=_QUEUE_DEPTH)
         self._latest: tuple[str, str, Array] | None = None  # that has left the queue
         self._sent: deque[StampedTransform] = deque(maxlen=_QUEUE_DEPTH)
+        self._children: set[str] = set()  # spares a large robot's joints the search in _sent
+        self._mount: TFMessage | None = None
+        self._mount_publisher, self._mount_due_time = None, math.inf
         self._static_topic = node.resolve_topic_name("/tf_static")
         self._static_message_count, self._last_new_frame_time = 0, time.monotonic()
         self._first_send_time: float | None = None
@@ -51,7 +56,11 @@ class TfBroadcaster:
     ) -> list[StampedTransform]:
         """Drops our own from the transforms received, and watches the static tree grow."""
         with self._lock:
-            others = [each for each in transforms if each not in self._sent]
+            others = [
+                each
+                for each in transforms
+                if each.child not in self._children or each not in self._sent
+            ]
         self._static_message_count += static
         if static and not all(self._tree.parents(each.child, math.inf) for each in others):
             self._last_new_frame_time = time.monotonic()
@@ -71,6 +80,12 @@ class TfBroadcaster:
             self._pending.append((stamp, parent, child, T_parent_child))
         self.flush()
 
+    def send_mount(self, base: str, sensor: str, T_base_sensor: Array) -> None:
+        """Puts one sensor's frame on /tf_static, for as long as no other node has it there."""
+        if self._mount is None and sensor not in ("", base):
+            self._mount = to_tf(0, base, sensor, T_base_sensor)
+            self._mount_due_time = time.monotonic() + _MOUNT_DELAY_S
+
     def repeat(self, stamp: int) -> None:
         """Publishes the latest transform again, under this stamp."""
         with self._lock:
@@ -81,6 +96,23 @@ class TfBroadcaster:
         with self._lock:
             while self._pending and self._is_tree_settled():
                 self._publish(*self._pending.popleft())
+
+    def refresh_mount(self) -> None:
+        """Publishes the mount, or withdraws it when another node has come to publish one."""
+        if self._mount is None or time.monotonic() < self._mount_due_time:
+            return
+        (mount,) = decode_transforms(self._mount)
+        is_on_tf = self._tree.parents(mount.child, 0) or mount.child == self._tree.root(
+            mount.parent
+        )
+        with self._lock:
+            if self._mount_publisher and (is_on_tf or not self._publisher):
+                self._node.destroy_publisher(self._mount_publisher)
+                self._mount_publisher = None
+            elif self._publisher and not (is_on_tf or self._mount_publisher):
+                publisher = self._node.create_publisher(TFMessage, "/tf_static", latched())
+                self._mount_publisher = publisher
+                publisher.publish(self._remembered(self._mount))
 
     def _is_tree_settled(self) -> bool:
         now = time.monotonic()
@@ -101,6 +133,11 @@ class TfBroadcaster:
                 cause = f"{child} also has the parent {others}"
             self.fault = f"{cause} on tf, so nothing is published for it; {self._advice}"
             return
-        self.fault, message = "", to_tf(stamp, parent, child, T_parent_child)
-        self._sent += decode_transforms(message)
-        self._publisher.publish(message)
+        self.fault = ""
+        self._publisher.publish(self._remembered(to_tf(stamp, parent, child, T_parent_child)))
+
+    def _remembered(self, message: TFMessage) -> TFMessage:
+        (sent,) = decode_transforms(message)
+        self._sent.append(sent)
+        self._children.add(sent.child)
+        return message

@@ -104,6 +104,17 @@ class TestWithWheelFrame:
         assert np.allclose(corrected.links("gtm_odom")[0].T_parent_child, np.eye(4))
         assert "WARN" not in corrected.node.output
 
+    def test_the_mount_is_on_tf_until_the_robot_publishes_its_own(self, corrected):
+        ros = corrected.ros
+        static = ros.listen("/robot/tf_static", TF, LATCHED)
+        ros.wait(lambda: static)
+        (link,) = decode_transforms(static[0])
+        assert (link.parent, link.child) == ("base_footprint", "laser")
+        assert np.allclose(link.T_parent_child, MOUNT)
+        description = ros.create_publisher(ros_type(TF), "/robot/tf_static", LATCHED)
+        description.publish(to_rclpy(messages.tf_message(0, URDF)))
+        ros.wait(lambda: ros.count_publishers("/robot/tf_static") == 1)
+
     def test_the_correction_is_never_older_than_the_wheels(self, corrected):
         robot = corrected
         robot.drive(1)
