@@ -228,10 +228,17 @@ class PipelineNode(Node, ABC):
     def _is_requested(self, role: str) -> bool:
         return is_remapped(self, role) or self.settings.get("mode") == role
 
+    def _would_use(self, role: str) -> bool:
+        if role == "wheel_odom":
+            return not self.frame_ids.wheel_frame
+        return role != "depth" or self.settings["mode"] == "auto"
+
     def _suggest_inputs(self) -> None:
         """Runs once, after the first frame, when the robot's other drivers are up as well."""
         if self._unrequested and self._diagnostics.totals["frames"]:
-            if remappings := self.inputs.possible_remappings(self._unrequested):
+            if remappings := self.inputs.possible_remappings(
+                filter(self._would_use, self._unrequested)
+            ):
                 logger.info("this robot also allows %s", ", ".join(remappings))
             self._unrequested = []
 

@@ -5,9 +5,10 @@ import re
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-from rclpy.node import Node
+from rclpy.node import Node, NodeNameNonExistentError
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from gtm_core.io.messages import stamp_of
@@ -36,18 +37,31 @@ def is_remapped(node: Node, role: str) -> bool:
 
 
 def find_topic(node: Node, role: str, types: Sequence[type]) -> str:
-    """A published topic that suits the role, or an empty string."""
-    type_names = {each.__name__ for each in types}
+    """A topic that suits the role and comes from none of our nodes, or an empty string."""
+    type_names, ours = {each.__name__ for each in types}, _outputs_of_our_nodes(node)
     topics = [
         topic
         for topic, (type_name, *_) in node.get_topic_names_and_types()
-        if type_name.rpartition("/")[2] in type_names and node.count_publishers(topic)
+        if type_name.rpartition("/")[2] in type_names
+        and topic not in ours
+        and node.count_publishers(topic)
     ]
     if role == "depth":  # it has the type of any other image
         topics = [topic for topic in topics if "depth" in topic.lower()]
     return str(
         min(topics, key=lambda name: (not re.search("aligned|registered", name), name), default="")
     )
+
+
+def _outputs_of_our_nodes(node: Node) -> set[str]:
+    """They are known by their status topic, whatever their names."""
+    topics: set[str] = set()
+    for name, namespace in node.get_node_names_and_namespaces():
+        with suppress(NodeNameNonExistentError):  # it has just left
+            outputs = dict(node.get_publisher_names_and_types_by_node(name, namespace))
+            if ["gtm_ros/msg/Status"] in outputs.values():
+                topics.update(outputs)
+    return topics
 
 
 def _candidate_topics(node: Node, role: str) -> list[str]:

@@ -59,6 +59,7 @@ class Robot:
 
 @pytest.fixture(scope="class")
 def unaware(shared_ros):
+    shared_ros.create_publisher(ros_type(messages.IMU), "imu/data", 1)
     robot = Robot(shared_ros, search="on_demand")
     robot.send_links(0, URDF, static=True)
     robot.drive(5)
@@ -69,6 +70,10 @@ class TestWithoutWheelFrame:
     def test_the_wheels_keep_their_transform(self, unaware):
         assert "also publishes odom -> base_footprint" in unaware.fault("tf")
         assert len(unaware.links("odom")) == unaware.index + 1
+
+    def test_only_the_robots_own_topics_are_suggested(self, unaware):
+        unaware.ros.wait(lambda: "also allows" in unaware.node.output)
+        assert "also allows imu:=/imu/data\n" in unaware.node.output
 
     def test_a_second_publisher_of_odom_is_reported(self, unaware):
         unaware.ros.create_publisher(ros_type(ODOM), "odom", 1)
