@@ -22,8 +22,8 @@ def in_base(pose):
 
 
 class OdometryHarness:
-    def __init__(self, ros, drive, tf=True, info=True, **parameters):
-        self.ros, self.node = ros, ros.start("planar_odom", **parameters)
+    def __init__(self, ros, drive, *arguments, tf=True, info=True, **parameters):
+        self.ros, self.node = ros, ros.start("planar_odom", *arguments, **parameters)
         self.images = recorded(drive, "/image")
         self.odom = ros.listen("odom", ODOM)
         self.statuses = ros.listen("planar_odom/status", STATUS)

@@ -6,6 +6,7 @@ from ros_harness import BEST_EFFORT, recorded, remap, ros_type
 
 from gtm_core.io import messages
 from gtm_core.pipelines.pipeline import State
+from gtm_ros.conversions import to_time
 
 try:
     from rclpy import event_handler
@@ -78,3 +79,19 @@ def test_tracking_goes_on_when_the_right_camera_dies(ros, drive):
     assert len(rig.odom) > 18
     assert abs(rig.odom[-1].pose.pose.position.x - 20.7) < 0.3
     assert rig.node.output.count("the right camera is silent") == 1
+
+
+@pytest.mark.parametrize(
+    ("roles", "parameters"),
+    [(("depth", "imu"), {"wheel_frame": "wheels"}), (("right/image", "wheel_odom"), {})],
+)
+def test_inputs_that_were_asked_for_and_never_come_are_reported(ros, drive, roles, parameters):
+    rig = OdometryHarness(ros, drive, *remap(*(f"{role}:={role}" for role in roles)), **parameters)
+    reports = ros.listen("/diagnostics", DIAGNOSTICS)
+    for image in rig.images[:20]:  # the last ones still wait for their depth or right image
+        image.header.stamp = to_time(4 * messages.stamp_of(image))
+        ros.send("image", image)
+        ros.idle(0.05)
+    wanted = {f"{name}_fault" for name in (*roles, *parameters)}
+    ros.wait(lambda: reports and wanted <= values_of(reports[-1]).keys())
+    assert reports[-1].status[0].level == b"\x01"

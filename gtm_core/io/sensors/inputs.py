@@ -25,7 +25,7 @@ from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.groups import MountParameters
 
 TF_ROLES = ("/tf", "/tf_static")
-_OPTIONAL_ROLES = "wheel_odom", "wheel_frame", "imu", "depth"
+_OPTIONAL_ROLES = "wheel_odom", "wheel_frame", "imu", "depth", "right/image"
 
 
 @dataclass(frozen=True)
