@@ -6,7 +6,7 @@ The node's executable is in gtm_ros/bin, and its class in the module of the same
 from pathlib import Path
 from typing import Any
 
-from ament_index_python.packages import get_package_share_directory
+from ament_index_python.packages import PackageNotFoundError, get_package_share_directory
 from launch.actions import DeclareLaunchArgument, GroupAction, OpaqueFunction, Shutdown
 from launch.logging import get_logger
 from launch_ros.actions import Node
@@ -60,14 +60,25 @@ def _changed_arguments(
         if text in ("", default) or (inherited and name in global_parameters):
             continue
         try:
-            arguments[name] = parse_argument(node, name, text, config)
+            value = parse_argument(node, name, text, config)
+            if name == "rviz" and value:
+                _check_rviz()
         except InputError as error:
             if not inherited:
                 raise
             log.warning(f"ignoring the parent launch file's {name}: {error}")
         else:
+            arguments[name] = value
             log.info(f"{name}:={text}" + ", inherited from the parent launch file" * inherited)
     return arguments
+
+
+def _check_rviz() -> None:
+    """If launch fails on it later, the node has started already, and is left running."""
+    try:
+        get_package_share_directory("rviz2")
+    except PackageNotFoundError:
+        raise InputError("rviz needs the package rviz2, which is not installed") from None
 
 
 def _node_actions(
@@ -89,19 +100,24 @@ def _node_actions(
     remappings = {
         role: arguments[name] for name, role in topic_arguments(node).items() if name in arguments
     }
-    common = {
+    common: dict[str, Any] = {
         "namespace": arguments.get("namespace"),
         "remappings": list(remappings.items()),
         "output": "screen",
     }
-    in_package = {"package": "gtm_ros", "on_exit": on_exit, **common}
+    in_package: dict[str, Any] = {"package": "gtm_ros", "on_exit": on_exit, **common}
     parameters = [each for each in (arguments.get("params_file"), overrides) if each]
     actions = [Node(executable=node, name=node, parameters=parameters, **in_package)]
     if "source" in arguments:
         options = _player_options(node, arguments, remappings)
         actions.append(Node(executable="play", arguments=options, **in_package))
     if arguments.get("rviz"):
-        rviz = {"package": "rviz2", "executable": "rviz2", "parameters": [sim_time], **common}
+        rviz: dict[str, Any] = {
+            "package": "rviz2",
+            "executable": "rviz2",
+            "parameters": [sim_time],
+            **common,
+        }
         actions.append(Node(arguments=["-d", str(config / f"{node}.rviz")], **rviz))
     return actions
 

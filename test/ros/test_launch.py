@@ -1,5 +1,6 @@
 """The launch files under the real `ros2 launch`, wherever that is installed."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -56,6 +57,22 @@ def test_a_bad_argument_ends_the_launch(ros, argument, cause):
     process = launch(ros, "planar_odom", argument)
     assert process.wait(90) == 1
     assert cause in process.output
+
+
+@pytest.mark.skipif(bool(shutil.which("rviz2")), reason="RViz is installed")
+def test_without_rviz_no_node_is_started(ros):
+    process = launch(ros, "panorama", "rviz:=true")
+    assert process.wait(90) == 1
+    assert "rviz2, which is not installed" in process.output
+    assert "process started" not in process.output
+
+
+def test_a_failing_player_leaves_no_node_behind(ros, tmp_path):
+    process = launch(ros, "panorama", f"source:={tmp_path}")
+    assert process.wait(90) == 1
+    pids = re.findall(r"process started with pid \[(\d+)\]", process.output)
+    assert len(pids) == 2
+    assert not [pid for pid in pids if Path("/proc", pid).exists()]
 
 
 def test_the_panorama(ros, turn):
