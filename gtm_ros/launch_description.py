@@ -13,11 +13,19 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from gtm_core.errors import InputError
-from gtm_core.settings.definition import definitions_of
+from gtm_core.settings.definition import definitions_of, misspelling_of
 from gtm_core.settings.groups import GROUPS, ROLES, topic_option
 from gtm_ros.launch_arguments import launch_arguments, parse_argument, topic_arguments
 from gtm_ros.launch_scope import LaunchScope
 from launch import LaunchContext, LaunchDescription
+
+_LAUNCH_OPTIONS = {  # which launch reads itself
+    "emulate_tty",
+    "launch-prefix",
+    "launch-prefix-filter",
+    "sigkill_timeout",
+    "sigterm_timeout",
+}
 
 
 def launch_description(node: str) -> LaunchDescription:
@@ -33,6 +41,7 @@ def launch_description(node: str) -> LaunchDescription:
 def _launch_setup(context: LaunchContext, node: str, scope: LaunchScope) -> list[Node]:
     config = Path(get_package_share_directory("gtm_ros"), "config")
     try:
+        _check_names(node, scope)
         arguments = _changed_arguments(context, node, scope, config)
     except InputError as error:
         if scope.is_top_level:
@@ -45,6 +54,18 @@ def _launch_setup(context: LaunchContext, node: str, scope: LaunchScope) -> list
     if "tf" in arguments:
         arguments.setdefault("tf_static", f"{arguments['tf']}_static")
     return _node_actions(node, arguments, config, scope.is_top_level)
+
+
+def _check_names(node: str, scope: LaunchScope) -> None:
+    """launch itself ignores an argument that nothing declares."""
+    known = launch_arguments(node)
+    of_all_nodes = {name for each in GROUPS for name in launch_arguments(each)}
+    for name in sorted(scope.passed_arguments - known.keys() - _LAUNCH_OPTIONS):
+        meant = misspelling_of(name, known, of_all_nodes)
+        problem = f"unknown argument {name}" + f"; did you mean {meant}?" * bool(meant)
+        if meant and scope.is_top_level:  # a parent may pass one list to all its includes
+            raise InputError(problem)
+        get_logger(node).warning(f"ignoring the {problem}")
 
 
 def _changed_arguments(

@@ -1,13 +1,12 @@
 """Declares a node's parameters from their shared definitions."""
 
-import difflib
 from typing import Any
 
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
 from rclpy.node import Node
 
 from gtm_core.errors import InputError
-from gtm_core.settings.definition import Definition, definitions_of
+from gtm_core.settings.definition import Definition, definitions_of, misspelling_of
 from gtm_core.settings.groups import GROUPS
 
 _RCLPY_PREFIXES = ("use_sim_time", "start_type_description_service", "qos_overrides.")
@@ -25,11 +24,10 @@ def declare_parameters(node: Node, node_name: str) -> dict[str, Any]:
         if name.startswith(_RCLPY_PREFIXES):
             continue
         node.undeclare_parameter(name)
-        similar = difflib.get_close_matches(name, definitions, n=1, cutoff=0.8)
         if name in definitions:
             values[name] = definitions[name].checked(name, override.value)
-        elif similar and name not in names_of_all_nodes:
-            raise InputError(f"unknown parameter {name}; did you mean {similar[0]}?")
+        elif meant := misspelling_of(name, definitions, names_of_all_nodes):
+            raise InputError(f"unknown parameter {name}; did you mean {meant}?")
         else:  # a file under /** holds other nodes' parameters too
             node.get_logger().warning(f"ignoring the unknown parameter {name}")
     for name, definition in definitions.items():

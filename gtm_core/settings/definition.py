@@ -78,5 +78,11 @@ def reject_unknown(names: Iterable[str], known: Collection[str]) -> None:
             raise InputError(f"unknown parameter {name}; {hint}")
 
 
+def misspelling_of(name: str, known: Collection[str], foreign: Collection[str]) -> str:
+    """The known name that was probably meant, if any. A `foreign` name is another node's."""
+    similar = difflib.get_close_matches(name, known, n=1, cutoff=0.8)
+    return similar[0] if similar and name not in foreign else ""
+
+
 def definitions_of(groups: Iterable[type[Parameters]]) -> dict[str, Definition]:
     return {name: each for group in groups for name, each in group.definitions().items()}

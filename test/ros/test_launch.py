@@ -51,6 +51,7 @@ def test_a_source_plays_through_a_namespaced_node(ros, drive, node):
         ("threshold:=much", "must be a number"),
         ("source:=/nowhere", "/nowhere"),
         ("mount:=1", "x y z"),
+        ("wheel_fram:=odom", "did you mean wheel_frame?"),
     ],
 )
 def test_a_bad_argument_ends_the_launch(ros, argument, cause):
@@ -140,11 +141,12 @@ def test_nothing_leaks_to_the_parent_or_to_a_sibling(ros, tmp_path):
 
 def test_a_parents_own_arguments_are_logged_or_ignored(ros, tmp_path):
     actions = """declare("mode", "x"), declare("threshold", "0.02"),
-        declare("rviz", "a.rviz"), include("planar_odom")"""
+        declare("rviz", "a.rviz"), include("planar_odom", plannar="true")"""
     parent = launch_parent(ros, tmp_path, actions, "mode:=mapping")
     assert parameters_of(ros, "/planar_odom", "mode", "threshold") == ["auto", 0.02]
     assert "ignoring the parent launch file's mode" in parent.output
     assert "threshold:=0.02, inherited" in parent.output
+    assert "unknown argument plannar; did you mean planar?" in parent.output
 
 
 @pytest.mark.parametrize("argument", ['mode="mapping"', 'calibration_file="/nowhere.yaml"'])
