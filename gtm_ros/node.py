@@ -59,11 +59,12 @@ class PipelineNode(Node, ABC):
 
     sensor: SensorInput[Any]
     pipeline: Pipeline[Any]
+    live_parameters: tuple[str, ...] = ()  # that this node applies at run time, unlike others
 
     def __init__(self, name: str) -> None:
         super().__init__(name, automatically_declare_parameters_from_overrides=True)
         forward_logs(self)
-        self.settings = declare_parameters(self, name)
+        self.settings = declare_parameters(self, name, self.live_parameters)
         self.frame_ids = MountParameters.pick(self.settings)
         self._unrequested = [role for role in ON_REQUEST[name] if not self._is_requested(role)]
         self.roles = tuple(role for role in ROLES[name] if role not in self._unrequested)
@@ -145,6 +146,16 @@ class PipelineNode(Node, ABC):
     def apply_parameters(self) -> None:
         """Applies the parameters that can change at run time."""
         self.tf.set_enabled(self.settings.get("publish_tf", False))
+
+    def set_parameters_atomically(self, parameters: list[Parameter]) -> SetParametersResult:
+        """Takes an integer for a float, as `ros2 param set` cannot know which is meant."""
+        parameters = [
+            Parameter(each.name, value=float(each.value))
+            if type(each.value) is int and type(self.settings.get(each.name)) is float
+            else each
+            for each in parameters
+        ]
+        return super().set_parameters_atomically(parameters)
 
     def create_wall_timer(self, period_s: float, callback: Callable[[], None]) -> None:
         """Creates a timer that also runs while simulated time stands still."""

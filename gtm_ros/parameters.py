@@ -1,5 +1,6 @@
 """Declares a node's parameters from their shared definitions."""
 
+from collections.abc import Collection
 from typing import Any
 
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
@@ -12,7 +13,9 @@ from gtm_core.settings.groups import GROUPS
 _RCLPY_PREFIXES = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 
-def declare_parameters(node: Node, node_name: str) -> dict[str, Any]:
+def declare_parameters(
+    node: Node, node_name: str, also_live: Collection[str] = ()
+) -> dict[str, Any]:
     """Validates the user's overrides, declares every parameter, and returns the values.
 
     The node must have declared its overrides automatically, or a misspelt one would go unseen.
@@ -31,14 +34,13 @@ def declare_parameters(node: Node, node_name: str) -> dict[str, Any]:
         else:  # a file under /** holds other nodes' parameters too
             node.get_logger().warning(f"ignoring the unknown parameter {name}")
     for name, definition in definitions.items():
-        node.declare_parameter(name, values[name], _descriptor(definition), ignore_override=True)
+        descriptor = _descriptor(definition, definition.live or name in also_live)
+        node.declare_parameter(name, values[name], descriptor, ignore_override=True)
     return values
 
 
-def _descriptor(definition: Definition) -> ParameterDescriptor:
-    descriptor = ParameterDescriptor(
-        description=definition.description, read_only=not definition.live
-    )
+def _descriptor(definition: Definition, live: bool) -> ParameterDescriptor:
+    descriptor = ParameterDescriptor(description=definition.description, read_only=not live)
     if not definition.limits:
         descriptor.additional_constraints = definition.allowed
     elif isinstance(definition.default, int):

@@ -29,6 +29,7 @@ _UNKNOWN_COVARIANCE = 1e6 * np.eye(6)
 
 class ScanRegistrationNode(OdometryNode):
     pipeline: ScanOdometry
+    live_parameters = ("min_range", "max_range")
 
     def __init__(self) -> None:
         super().__init__("scan_registration")
@@ -39,6 +40,10 @@ class ScanRegistrationNode(OdometryNode):
         self._laser_only_refreshes = 0
         self._points_publisher = self.create_publisher(PointCloud2, "~/aligned_points", 1)
         self.create_background_service(Register, "~/register", self._register)
+
+    def apply_parameters(self) -> None:
+        super().apply_parameters()
+        self.pipeline.set_range(self.settings["min_range"], self.settings["max_range"])
 
     def refresh_inputs(self) -> None:
         """Unless the user chose: uses point clouds if any are published, and else a 2-D laser."""

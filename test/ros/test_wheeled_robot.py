@@ -5,7 +5,7 @@ import pytest
 from helpers import assert_close
 from lasers import MOUNT, TRUTH, laser_entries
 from rig import DIAGNOSTICS, ODOM, STATUS, TF, values_of
-from ros_harness import LATCHED, pose_of, remap, ros_type, to_rclpy
+from ros_harness import LATCHED, parameter, pose_of, remap, ros_type, to_rclpy
 
 from gtm_core.geometry import planar_transform, transform
 from gtm_core.io import messages
@@ -74,6 +74,22 @@ class TestWithoutWheelFrame:
     def test_only_the_robots_own_topics_are_suggested(self, unaware):
         unaware.ros.wait(lambda: "also allows" in unaware.node.output)
         assert "also allows imu:=/imu/data\n" in unaware.node.output
+
+    def test_the_range_can_be_set_at_run_time_also_as_an_integer(self, unaware):
+        service = "scan_registration/set_parameters", "rcl_interfaces/srv/SetParameters"
+        for name, value, state in (
+            ("min_range", 100, State.SKIPPED),  # no point is left
+            ("min_range", 0, State.TRACKING),
+            ("max_range", 0.1, State.SKIPPED),
+            ("max_range", 30, State.TRACKING),
+        ):
+            assert (
+                unaware.ros.call(*service, parameters=[parameter(name, value)])
+                .results[0]
+                .successful
+            )
+            unaware.drive(1)
+            assert unaware.statuses[-1].state == state
 
     def test_a_second_publisher_of_odom_is_reported(self, unaware):
         unaware.ros.create_publisher(ros_type(ODOM), "odom", 1)

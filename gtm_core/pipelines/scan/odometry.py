@@ -49,6 +49,9 @@ class ScanOdometry(Odometry[Scan]):
         tracker = self._recovery.tracker
         return tracker.points if tracker else np.zeros((0, 3))
 
+    def set_range(self, min_range: float, max_range: float) -> None:
+        self._parameters = replace(self._parameters, min_range=min_range, max_range=max_range)
+
     def warm_up(self) -> None:
         warm_up(self._parameters, odometry=True)
 
