@@ -17,7 +17,7 @@ setup(
     long_description_content_type="text/markdown",
     license="Apache-2.0",
     packages=find_packages(include=["gtm_core", "gtm_core.*"]),
-    package_data={"gtm_core": ["py.typed"]},
+    package_data={"gtm_core": ["py.typed", "settings/presets/*.yaml"]},
     python_requires=">=3.10",
     install_requires=re.findall(r"^\S+", (HERE / "requirements.txt").read_text(), re.MULTILINE),
     extras_require={"open3d": ["open3d>=0.18"], "heic": ["pillow-heif"], "las": ["laspy[lazrs]"]},

@@ -9,7 +9,9 @@ from xml.etree import ElementTree
 import pytest
 
 import gtm_core
-from gtm_core.io.formats.parameters import default_file, read_parameters
+from gtm_core.cli.main import build_parser
+from gtm_core.cli.options import parameter_values
+from gtm_core.io.formats.parameters import PRESETS, default_file, read_parameters
 from gtm_core.settings.definition import definitions_of
 from gtm_core.settings.groups import GROUPS
 
@@ -31,6 +33,15 @@ def test_the_default_files_are_current(node):
 @pytest.mark.parametrize("node", ["planar_odom", "scan_registration"])
 def test_presets_hold_valid_parameters(name, node):
     assert read_parameters(ROOT / f"config/{name}.yaml", node)
+
+
+@pytest.mark.parametrize("name", ["kitti", "indoor"])
+def test_the_command_takes_the_presets_of_the_launch_files_by_name(name):
+    copy = ROOT / f"config/{name}.yaml"
+    assert copy.read_text() == PRESETS[name].read_text(), "run scripts/write_config.py"
+    arguments = build_parser().parse_args(["lidar", "bag", "--out", "run", "--params-file", name])
+    values = parameter_values(arguments, "scan_registration")
+    assert values.items() >= read_parameters(copy, "scan_registration").items()
 
 
 def test_one_version():

@@ -19,7 +19,10 @@ class Parser(argparse.ArgumentParser):
 def add_parameters(parser: argparse.ArgumentParser, *groups: type[Parameters]) -> None:
     section = parser.add_argument_group("parameters")
     section.add_argument(
-        "--params-file", type=Path, metavar="YAML", help="the node's parameter file"
+        "--params-file",
+        type=Path,
+        metavar="YAML",
+        help="the node's parameter file, or a preset: kitti, indoor",
     )
     for name, definition in definitions_of(groups).items():
         default = f" Default: {definition.default}." if definition.default != "" else ""
