@@ -10,6 +10,7 @@ uint8 PAUSED=5
 uint8 state
 bool degraded  # the scale is only held, or the scene leaves a direction open
 
+# Of the search. For a scan that needed none: its points near the map, and those on its surfaces.
 uint32 matches
 uint32 inliers
 

@@ -91,6 +91,11 @@ class TestWithoutWheelFrame:
             unaware.drive(1)
             assert unaware.statuses[-1].state == state
 
+    def test_a_scan_that_needed_no_search_has_matches_and_inliers(self, unaware):
+        status = unaware.statuses[4]
+        assert (status.state, status.nodes) == (State.TRACKING, 0)
+        assert 360 >= status.matches >= status.inliers > 200
+
     def test_a_second_publisher_of_odom_is_reported(self, unaware):
         unaware.ros.create_publisher(ros_type(ODOM), "odom", 1)
         assert "odom:=gtm/odom" in unaware.fault("odom")

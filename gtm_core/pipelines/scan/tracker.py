@@ -89,7 +89,7 @@ class ScanTracker:
         self.scan, self._sweep, self.points = scan, sweep, apply(T_stamp_middle, points)
         self._pose, self._twist, self._period = pose, twist, prediction.seconds
         doubt = _DEGENERATE if match.degenerate_directions else _WEAK * bool(match.weak_directions)
-        report = Report(state, match.correspondences, match.inliers, match.certificate, doubt)
+        report = Report(state, *_counts(match, len(points)), match.certificate, doubt)
         return report, Step(motion, covariance, delta.seconds, own_covariance=match.covariance)
 
     def _predict(self, scan: Scan, delta: OdometryDelta, model: MotionModel) -> Prediction:
@@ -159,6 +159,13 @@ class ScanTracker:
             covariance = covariance + np.diag(np.repeat(variances, 3))
         bias = BiasNoise(_TRANSLATION_BIAS, _ROTATION_BIAS, self._matcher.typical_range)
         return covariance + bias.covariance(motion, delta.seconds)
+
+
+def _counts(match: Match, points: int) -> tuple[int, int]:
+    """The search's matches and inliers, or without a search, ICP's shares of the scan."""
+    if match.certificate:
+        return match.correspondences, match.inliers
+    return round(match.overlap * points), round(match.fitness * points)
 
 
 def _measured_twist(scan: Scan, sweep: Sweep, model: MotionModel, twist: Array) -> Array | None:
