@@ -33,7 +33,17 @@ def init_ros(arguments: Sequence[str]) -> None:
     try:
         rclpy.init(args=list(arguments), signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
-        raise InputError(f"unusable ROS arguments: {' '.join(str(error).split())}") from None
+        raise InputError(_explain(error)) from None
+
+
+def _explain(error: RuntimeError) -> str:
+    """rcl has one type of error for all that can go wrong at start-up."""
+    cause = " ".join(str(error).split())
+    if "failed to initialize logging" in cause:
+        return f"ROS cannot write its log; set ROS_LOG_DIR to a writable folder ({cause})"
+    if type(error).__name__.endswith("ArgsError") or "arguments.c" in cause:
+        return f"unusable ROS arguments: {cause}"
+    return f"ROS cannot start: {cause}"
 
 
 def _can_use_profile() -> bool:

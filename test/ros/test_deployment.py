@@ -38,6 +38,20 @@ def test_the_loop_closure_example_with_a_preset(ros, drive):
     assert "loop closure at x=8.1" in example.output
 
 
+@pytest.mark.parametrize(
+    ("arguments", "environment", "cause"),
+    [
+        ((), {"ROS_LOG_DIR": "", "ROS_HOME": "", "HOME": __file__}, "set ROS_LOG_DIR"),
+        ((), {"ROS_DOMAIN_ID": "first"}, "cannot start"),
+        (("--ros-args", "-p", "qos", "--"), {}, "unusable ROS arguments"),
+    ],
+)
+def test_a_failure_to_start_ros_names_its_cause(ros, arguments, environment, cause):
+    node = ros.run(command("panorama", *arguments), environment)
+    assert node.wait(60) == 2
+    assert cause in node.output
+
+
 def test_every_module_is_installed():
     """The other tests import the checkout's modules, and would not notice."""
     installed = next(Path(get_package_prefix("gtm_ros")).glob("**/gtm_core")).parent
