@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>gtm_ros</name>
-  <version>1.0.0</version>
+  <version>2.0.0</version>
   <description>Certified planar visual odometry, scan registration and panoramas for ROS 2</description>
   <maintainer email="maintainers@gtm-ros.example">The gtm_ros maintainers</maintainer>
   <license>Apache-2.0</license>

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from gtm_core.runtime.version import read_version
+
 if TYPE_CHECKING:
     from gtm_core.api.localization import locate
     from gtm_core.api.odometry import OdometryResult, ScanOdometry, VisualOdometry
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
     from gtm_core.pipelines.scan.registration import Registration
     from gtm_core.search.engine import Certificate
 
-__version__ = "1.0.0"
+__version__ = read_version()
 __all__ = [
     "Certificate",
     "InputError",

@@ -4,11 +4,9 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from xml.etree import ElementTree
 
 import pytest
 
-import gtm_core
 from gtm_core.cli.main import build_parser
 from gtm_core.cli.options import parameter_values
 from gtm_core.io.formats.parameters import PRESETS, default_file, read_parameters
@@ -16,6 +14,7 @@ from gtm_core.settings.definition import definitions_of
 from gtm_core.settings.groups import GROUPS
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = "<package><name>gtm_ros</name><version>7.8.9</version></package>"
 
 
 @pytest.mark.parametrize("node", GROUPS)
@@ -44,8 +43,23 @@ def test_the_command_takes_the_presets_of_the_launch_files_by_name(name):
     assert values.items() >= read_parameters(copy, "scan_registration").items()
 
 
-def test_one_version():
-    assert ElementTree.parse(ROOT / "package.xml").findtext("version") == gtm_core.__version__
+@pytest.mark.parametrize(
+    ("folder", "file", "text"),
+    [
+        (".", "package.xml", PACKAGE),
+        ("lib/python3/site-packages", "share/gtm_ros/package.xml", PACKAGE),
+        (".", "gtm_ros-7.8.9.dist-info/METADATA", "Name: gtm_ros\nVersion: 7.8.9\n"),
+    ],
+    ids=["checkout", "colcon", "pip"],
+)
+def test_the_version_is_that_of_the_package(tmp_path, folder, file, text):
+    for name in "__init__.py", "runtime/version.py":
+        (copy := tmp_path / folder / "gtm_core" / name).parent.mkdir(parents=True)
+        copy.write_text((ROOT / "gtm_core" / name).read_text())
+    (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)
+    (tmp_path / file).write_text(text)
+    words = sys.executable, "-c", "import gtm_core; print(gtm_core.__version__)"
+    assert subprocess.check_output(words, cwd=tmp_path / folder, text=True) == "7.8.9\n"
 
 
 LAYERS = (
