@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 from helpers import poses_in
@@ -75,3 +76,18 @@ def test_a_changed_helper_in_another_file_is_compiled_again(tmp_path):
         words = sys.executable, "-B", "-c", program
         answers.append(subprocess.check_output(words, cwd=tmp_path, text=True).split())
     assert answers == [["1", "0"], ["2", "0"], ["2", "1"]]
+
+
+def test_rosdep_is_not_asked_for_pip_packages():
+    """On Ubuntu 24.04, one such key fails rosdep for the whole workspace."""
+    keys = [each.text for each in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")]
+    assert "rclpy" in keys
+    assert not [key for key in keys if key.endswith("-pip") or "numba" in key]
+
+
+@pytest.mark.parametrize("program", ["gtm", "play", "scan_registration"])
+def test_a_build_without_its_python_packages_points_to_the_script(program):
+    words = sys.executable, "-S", ROOT / "gtm_ros/bin" / program  # -S hides site-packages
+    result = subprocess.run(words, env={"PYTHONPATH": ROOT}, capture_output=True, text=True)
+    assert result.returncode == 2
+    assert "no module named numba, rosbags; run gtm_ros/scripts/install" in result.stderr
