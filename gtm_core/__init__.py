@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gtm_core.runtime.version import read_version
+from gtm_core.runtime.installation import read_version
 
 if TYPE_CHECKING:
     from gtm_core.api.localization import locate

@@ -9,7 +9,7 @@ import pytest
 
 from gtm_core.cli.main import build_parser
 from gtm_core.cli.options import parameter_values
-from gtm_core.io.formats.parameters import PRESETS, default_file, read_parameters
+from gtm_core.io.formats.parameters import default_file, read_parameters
 from gtm_core.settings.definition import definitions_of
 from gtm_core.settings.groups import GROUPS
 
@@ -36,11 +36,10 @@ def test_presets_hold_valid_parameters(name, node):
 
 @pytest.mark.parametrize("name", ["kitti", "indoor"])
 def test_the_command_takes_the_presets_of_the_launch_files_by_name(name):
-    copy = ROOT / f"config/{name}.yaml"
-    assert copy.read_text() == PRESETS[name].read_text(), "run scripts/write_config.py"
+    preset = ROOT / f"config/{name}.yaml"
     arguments = build_parser().parse_args(["lidar", "bag", "--out", "run", "--params-file", name])
     values = parameter_values(arguments, "scan_registration")
-    assert values.items() >= read_parameters(copy, "scan_registration").items()
+    assert values.items() >= read_parameters(preset, "scan_registration").items()
 
 
 @pytest.mark.parametrize(
@@ -53,7 +52,7 @@ def test_the_command_takes_the_presets_of_the_launch_files_by_name(name):
     ids=["checkout", "colcon", "pip"],
 )
 def test_the_version_is_that_of_the_package(tmp_path, folder, file, text):
-    for name in "__init__.py", "runtime/version.py":
+    for name in "__init__.py", "runtime/installation.py":
         (copy := tmp_path / folder / "gtm_core" / name).parent.mkdir(parents=True)
         copy.write_text((ROOT / "gtm_core" / name).read_text())
     (tmp_path / file).parent.mkdir(parents=True, exist_ok=True)

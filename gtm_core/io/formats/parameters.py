@@ -7,16 +7,17 @@ from typing import Any
 
 from gtm_core.io.files import reading
 from gtm_core.io.formats.text import read_yaml
+from gtm_core.runtime.installation import config_folder
 from gtm_core.settings.definition import definitions_of, reject_unknown
 from gtm_core.settings.groups import GROUPS
 
-# They lie in the package, so that pip installs them. scripts/write_config.py copies them to config.
-PRESETS = {file.stem: file for file in Path(__file__).parents[2].glob("settings/presets/*.yaml")}
+_PRESETS = "indoor", "kitti"
 
 
 def read_parameters(path: Path, node: str) -> dict[str, Any]:
     """This node's values in a file or preset. A file may also plainly map names to values."""
-    path = path if path.is_file() else PRESETS.get(str(path), path)
+    if str(path) in _PRESETS and not path.is_file():
+        path = config_folder() / f"{path}.yaml"
     content, definitions = read_yaml(path), definitions_of(GROUPS[node])
     sections = _node_sections(content, "", depth=8)
     all_names = {name for groups in GROUPS.values() for name in definitions_of(groups)}
