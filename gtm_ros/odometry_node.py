@@ -105,12 +105,6 @@ class OdometryNode(PipelineNode):
         mount, child = self.pipeline.T_base_sensor, capture.base
         if mount is None:
             child = capture.sensor_frame or "sensor"
-            warn_throttled(
-                "no transform from %s to the sensor's frame '%s' on /tf_static or /tf; publishing "
-                "the motion of that frame meanwhile. Publish one, or set mount or base_frame",
-                self.frame_ids.base_frame,
-                capture.sensor_frame,
-            )
         if self._first_stamp is None:
             self._first_stamp = capture.stamp
         is_starting = abs(capture.stamp - self._first_stamp) < _START_UP_NS
@@ -118,6 +112,13 @@ class OdometryNode(PipelineNode):
         self._tf_fault = "" if is_starting else problem
         if problem and is_starting and self._awaits_wheel_pose:
             return  # a pose at the origin would be followed by a jump
+        if mount is None:
+            warn_throttled(
+                "no transform from %s to the sensor's frame '%s' on /tf_static or /tf; publishing "
+                "the motion of that frame meanwhile. Publish one, or set mount or base_frame",
+                self.frame_ids.base_frame,
+                capture.sensor_frame,
+            )
         with self._lock:
             if self._sensor_frame not in (None, capture.sensor_frame):
                 self._base_motion.change_sensor()

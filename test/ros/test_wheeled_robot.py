@@ -166,3 +166,12 @@ def test_a_base_frame_that_the_wheels_do_not_lead_to_is_named(ros):
     robot.drive(11)
     assert "set base_frame:=base_footprint" in robot.fault("tf")
     assert not robot.links("gtm_odom")
+
+
+def test_a_description_that_follows_the_first_scan_draws_no_warning(ros):
+    robot = Robot(ros, "odom:=gtm/odom", wheel_frame="odom", odom_frame="gtm_odom")
+    robot.drive(2)
+    robot.send_links(0, URDF, static=True)
+    robot.drive(3)
+    ros.wait(lambda: robot.links("gtm_odom"))
+    assert "WARN" not in robot.node.output
