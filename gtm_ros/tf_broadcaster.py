@@ -133,8 +133,21 @@ class TfBroadcaster:
                 cause = f"{child} also has the parent {others}"
             self.fault = f"{cause} on tf, so nothing is published for it; {self._advice}"
             return
+        if child in self._ancestors(parent, stamp):  # tf2 would fail lookups in the whole tree
+            self.fault = (
+                f"{parent} -> {child} would close a loop on tf, so it is not published; "
+                "give our fixed frame a name that no other node uses"
+            )
+            return
         self.fault = ""
         self._publisher.publish(self._remembered(to_tf(stamp, parent, child, T_parent_child)))
+
+    def _ancestors(self, frame: str, stamp: int) -> set[str]:
+        found, parents = set[str](), self._tree.parents(frame, stamp)
+        while parents:
+            found |= parents
+            parents = {top for each in parents for top in self._tree.parents(each, stamp)} - found
+        return found
 
     def _remembered(self, message: TFMessage) -> TFMessage:
         (sent,) = decode_transforms(message)

@@ -175,3 +175,13 @@ def test_a_description_that_follows_the_first_scan_draws_no_warning(ros):
     robot.drive(3)
     ros.wait(lambda: robot.links("gtm_odom"))
     assert "WARN" not in robot.node.output
+
+
+def test_the_inverse_of_the_wheels_transform_is_withheld(ros):
+    robot = Robot(ros, "odom:=gtm/odom", invert_tf=True)
+    robot.send_links(0, URDF, static=True)
+    robot.drive(5)
+    assert "would close a loop" in robot.fault("tf")
+    assert "odom" not in {
+        each.child for base in ("base_footprint", "base_link") for each in robot.links(base)
+    }
