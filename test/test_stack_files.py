@@ -32,3 +32,9 @@ def test_all_of_nav2_moves_to_our_odometry_frame(server, name):
     for node in "planar_odom", "scan_registration":
         ours = read_parameters(STACK / "navigation.yaml", node)
         assert section("navigation", server)[name] == ours["odom_frame"]
+
+
+def test_the_ekf_has_another_source_for_all_that_we_measure():
+    ekf = section("robot_localization", "/**/ekf_filter_node")
+    assert ekf["odom1"] != ekf["odom0"]
+    assert ekf["odom1_config"] == ekf["odom0_config"]
