@@ -100,14 +100,14 @@ def search_places(
         lower_bound=lower_bound,
         second_best=second[:3] if second[_COST] < min(cost + margin + TOLERANCE, keep) else None,
         margin=max(others - cost, 0.0),
-        finished=finished,
+        finished=bool(finished),
         steps=search.steps,
         seconds=time.perf_counter() - started,
     )
 
 
 def _bound_others(search: "_Search", second: Array, excluded: Array, needed: float) -> float:
-    """The least that a pose outside `excluded` can cost. It ends early once the verdict is clear."""
+    """The least that a pose outside `excluded` can cost. It ends once the verdict is clear."""
     last_step = math.inf
     while search.steps < last_step and search.lower_bound < second[_COST] - TOLERANCE / 2:
         if second[_COST] < needed or not search.advance(
