@@ -14,6 +14,7 @@ from gtm_core.pipelines.scan.cloud.pyramid import Cloud
 from gtm_core.pipelines.scan.grid.icp import CELL_M
 from gtm_core.pipelines.scan.grid.occupancy_map import OccupancyMap
 from gtm_core.pipelines.scan.grid.point_map import PointMap
+from gtm_core.pipelines.scan.grid.sampling import normal_space_sample
 from gtm_core.pipelines.scan.movers import MoverDetector
 from gtm_core.pipelines.scan.registration import register
 from gtm_core.pipelines.scan.sweep import Sweep
@@ -44,6 +45,7 @@ def warm_up_map_search() -> None:
     """For the search of a whole 2-D map."""
     outline = np.random.default_rng(0).uniform(-1, 1, (200, 3)) * (1, 1, 0)
     outline /= np.abs(outline).max(axis=1, keepdims=True)
+    normal_space_sample(outline)
     OccupancyMap.of_points(outline).search(outline, None, RegistrationParameters())
 
 

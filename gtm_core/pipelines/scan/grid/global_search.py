@@ -9,26 +9,14 @@ from gtm_core.estimators.distance_pyramid import DistancePyramid, build_pyramid
 from gtm_core.estimators.place_search import search_places
 from gtm_core.geometry import Array, planar_pose, planar_transform
 from gtm_core.pipelines.scan.match import Match, SearchWindow
-from gtm_core.pipelines.scan.voxels import first_in_voxel
 from gtm_core.search.engine import Certificate
 
 THRESHOLD_M = 0.2  # at which a point's distance to the nearest wall is truncated
-SEARCH_SPACING_M = 0.15  # between the points that are searched with
 SEARCHED_POSE_RADIUS_M = 0.1  # by which a searched pose may be off
 MARGIN = 0.1  # of the largest loss, by which every other place must fit worse
 MAX_STEPS = 200_000
-_MAX_POINTS = 200
 _SAME_PLACE = np.array([0.5, 0.5, 0.25])  # metres and radians around a pose
 _MIN_THRESHOLD_CELLS = 0.25
-
-
-def sparse_sample(
-    points: Array, spacing: float = SEARCH_SPACING_M, max_count: float = _MAX_POINTS
-) -> Array:
-    """The indices of points at least so far apart, and farther if there would be too many."""
-    while len(chosen := first_in_voxel(points, spacing)) > max(max_count, 4):
-        spacing *= 1.15
-    return chosen
 
 
 @dataclass(frozen=True)
@@ -78,7 +66,8 @@ class SearchGrid:
         best, second_best = (
             None
             if each is None
-            else planar_transform(*(each * units + origin)) @ planar_transform(*-pivot, 0)
+            else planar_transform(*(each * units + origin))
+            @ planar_transform(-pivot[0], -pivot[1], 0)
             for each in (places.best, places.second_best)
         )
         largest_loss = int(np.count_nonzero(layers == 0)) * self.pyramid.threshold * self.cell

@@ -34,6 +34,11 @@ class Lines:
         self.points, self.fits = self.hash.points, np.full((len(points), 3), -1.0)
 
 
+def normals(points: Array, neighbours: Array) -> Array:
+    """N x 2, of the line through the neighbours of each point. A lone point gets zeros."""
+    return _normals(Lines(neighbours).hash, points)
+
+
 def align(
     points: Array, target: Lines, guess: Array, radius: float, prior: PosePrior | None = None
 ) -> Match:
@@ -144,7 +149,7 @@ def _linearise(
         if nearest < 0:
             continue
         if lines[nearest, 2] < 0:
-            _fit_line(grid, nearest, found, lines)
+            _fit_line(grid, grid.points[nearest], found, lines[nearest])
         nx, ny = lines[nearest, 0], lines[nearest, 1]
         jacobian[count, 0], jacobian[count, 1] = nx, ny
         offsets[count, 0], offsets[count, 1] = x, y
@@ -157,19 +162,27 @@ def _linearise(
 
 
 @jit
-def _fit_line(grid: VoxelHash, i: int, found: Array, lines: Array) -> None:
+def _normals(grid: VoxelHash, points: Array) -> Array:
+    lines, found = np.empty((len(points), 3)), np.empty(2048, np.int64)
+    for i in range(len(points)):
+        _fit_line(grid, points[i], found, lines[i])
+    return lines[:, :2]
+
+
+@jit
+def _fit_line(grid: VoxelHash, point: Array, found: Array, line: Array) -> None:
     """Writes its normal and the variance across it. A lone point gets no normal."""
     points, count = grid.points, 0
     for radius in _LINE_RADIUS_M, 2.5 * _LINE_RADIUS_M:  # far walls are sampled sparsely
-        count = radius_search(grid, points[i, 0], points[i, 1], 0.0, radius, found)
+        count = radius_search(grid, point[0], point[1], 0.0, radius, found)
         if count >= 4:
             break
     mx = my = xx = xy = yy = 0.0
     for k in range(count):
-        x, y = points[found[k], 0] - points[i, 0], points[found[k], 1] - points[i, 1]
+        x, y = points[found[k], 0] - point[0], points[found[k], 1] - point[1]
         mx, my = mx + x / count, my + y / count
         xx, xy, yy = xx + x * x / count, xy + x * y / count, yy + y * y / count
     xx, xy, yy = xx - mx * mx, xy - mx * my, yy - my * my
     angle, usable = 0.5 * math.atan2(2 * xy, xx - yy), count >= 3
-    lines[i, 0], lines[i, 1] = -math.sin(angle) * usable, math.cos(angle) * usable
-    lines[i, 2] = max((xx + yy) / 2 - math.sqrt(((xx - yy) / 2) ** 2 + xy * xy), 0.0)
+    line[0], line[1] = -math.sin(angle) * usable, math.cos(angle) * usable
+    line[2] = max((xx + yy) / 2 - math.sqrt(((xx - yy) / 2) ** 2 + xy * xy), 0.0)

@@ -12,14 +12,17 @@ from gtm_core.pipelines.scan.grid import icp
 from gtm_core.pipelines.scan.grid.global_search import (
     MARGIN,
     MAX_STEPS,
-    SEARCH_SPACING_M,
     SEARCHED_POSE_RADIUS_M,
     THRESHOLD_M,
     SearchGrid,
-    sparse_sample,
 )
 from gtm_core.pipelines.scan.grid.icp import ONTO_PLANE
-from gtm_core.pipelines.scan.grid.ray_casting import count_beams
+from gtm_core.pipelines.scan.grid.ray_casting import SHORT, classify_beams
+from gtm_core.pipelines.scan.grid.sampling import (
+    SEARCH_SPACING_M,
+    normal_space_sample,
+    sparse_sample,
+)
 from gtm_core.pipelines.scan.match import (
     AMBIGUOUS,
     DEGENERATE,
@@ -42,6 +45,7 @@ _WANTED_POINTS = 60  # for which the scans of a small room are sampled more dens
 _FREE_SPACE_FRACTIONS = 0, 0.35, 0.7  # of a beam's length, at which it must be in free space
 _FREE_SPACE_SAMPLES_PER_POINT = 0.25
 _MAX_COST = 0.4  # of the largest loss: room for people and moved furniture
+_MAX_WINDOW_COST = 0.7  # and, for a robot that is known to be near, for what the map lacks
 _BUDGET_AREA_M2 = 1000.0  # of free space, beyond which the search gets more steps in proportion
 
 _HIT_DISTANCE_M = 0.11
@@ -114,8 +118,11 @@ class OccupancyMap:
         )
         tolerance = max(_HIT_DISTANCE_M / grid.cell, _MIN_HIT_DISTANCE_CELLS)
         distances, scale = grid.pyramid.distances, grid.pyramid.scales[0]
-        counts = count_beams(distances, scale, starts, ends, tolerance, _CLEARANCE_M / grid.cell)
-        return Agreement(*(count / len(points) for count in counts))
+        kinds = classify_beams(distances, scale, starts, ends, tolerance, _CLEARANCE_M / grid.cell)
+        hits, conflicts, unmapped, _ = (
+            np.bincount(kinds, minlength=SHORT + 1) / len(kinds)
+        ).tolist()
+        return Agreement(hits, conflicts, unmapped)
 
     def search(
         self,
@@ -125,12 +132,27 @@ class OccupancyMap:
         origins: Array | None = None,
     ) -> Match:
         points, grid = points * ONTO_PLANE, self._grid(parameters.threshold)
+        origins = 0 * points if origins is None else origins * ONTO_PLANE
         if len(chosen := sparse_sample(points)) < _WANTED_POINTS:
             chosen = sparse_sample(points, grid.cell, _WANTED_POINTS)
-        ends = points[chosen]
-        starts = 0 * ends if origins is None else origins[chosen] * ONTO_PLANE
+        match = self._search_with(grid, points, origins[chosen], points[chosen], window)
+        if match.doubt != AMBIGUOUS or (balanced := normal_space_sample(points)) is None:
+            return match
+        second = self._search_with(grid, points, origins[balanced], points[balanced], window)
+        return replace(match if second.doubt else second, effort=match.effort + second.effort)
+
+    def _search_with(
+        self,
+        grid: SearchGrid,
+        points: Array,
+        starts: Array,
+        ends: Array,
+        window: SearchWindow | None,
+    ) -> Match:
+        """Searches with a sample of the beams, and aligns all points."""
         steps = MAX_STEPS * (1 if window else max(self.square_metres / _BUDGET_AREA_M2, 1))
-        match = grid.search(*_beam_samples(starts, ends), window or self.area, _MAX_COST, steps)
+        max_cost = _MAX_WINDOW_COST if window else _MAX_COST
+        match = grid.search(*_beam_samples(starts, ends), window or self.area, max_cost, steps)
         if not match.has_pose:
             finished = match.certificate and match.certificate.certified
             doubt = NO_FIT if finished else f"{NO_FIT}, as far as the search got"

@@ -11,13 +11,12 @@ from gtm_core.geometry import Array, adjoint, inverse, planar_pose, planar_trans
 from gtm_core.pipelines.scan.grid import icp
 from gtm_core.pipelines.scan.grid.global_search import (
     MARGIN,
-    SEARCH_SPACING_M,
     SEARCHED_POSE_RADIUS_M,
     THRESHOLD_M,
     SearchGrid,
-    sparse_sample,
 )
 from gtm_core.pipelines.scan.grid.icp import ONTO_PLANE
+from gtm_core.pipelines.scan.grid.sampling import SEARCH_SPACING_M, sparse_sample
 from gtm_core.pipelines.scan.match import Match, SearchWindow
 from gtm_core.pipelines.scan.prior import PosePrior
 from gtm_core.pipelines.scan.voxels import downsample, first_in_voxel
