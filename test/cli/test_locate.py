@@ -95,7 +95,7 @@ def test_every_mode_of_a_map(tmp_path, image, keys):
         ("resolution: 0.05", "resolution: 0", "resolution"),
         ("origin", "orign", "origin must be a list of 3"),
         ("negate: 0", "mode: binary", "mode must be"),
-        ("0.65", "1.0", "no walls"),
+        ("0.196", "0.0", "no free space"),
     ],
 )
 def test_a_bad_map_is_refused(refused, tmp_path, old, new, cause):

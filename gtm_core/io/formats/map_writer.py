@@ -8,12 +8,10 @@ import numpy as np
 from gtm_core.geometry import Array
 from gtm_core.io.files import atomic_write
 from gtm_core.io.formats.images import write_image
+from gtm_core.io.formats.maps import MAX_FREE_PERCENT, MIN_OCCUPIED_PERCENT, UNKNOWN_GREY
 
-_MIN_OCCUPIED_PERCENT = 65  # map_saver's default
-_MAX_FREE_PERCENT = 25  # map_saver's default
 _WALL_GREY = 0
 _FREE_GREY = 254
-_UNKNOWN_GREY = 205
 _FREE_THRESH = 0.196  # just under the unknown grey's occupancy, so that it is not read as free
 
 
@@ -25,9 +23,9 @@ def write_map(
     `percent` is as in an OccupancyGrid: bottom row first, and -1 for unknown. `origin` is the
     x, y and yaw of the grid's lower left corner.
     """
-    grey = np.full(percent.shape, _UNKNOWN_GREY, np.uint8)
-    grey[(percent >= 0) & (percent <= _MAX_FREE_PERCENT)] = _FREE_GREY
-    grey[(percent >= _MIN_OCCUPIED_PERCENT) & (percent <= 100)] = _WALL_GREY
+    grey = np.full(percent.shape, UNKNOWN_GREY, np.uint8)
+    grey[(percent >= 0) & (percent <= MAX_FREE_PERCENT)] = _FREE_GREY
+    grey[(percent >= MIN_OCCUPIED_PERCENT) & (percent <= 100)] = _WALL_GREY
     image = path.with_suffix(".pgm")
     content = {
         "image": image.name,
@@ -35,7 +33,7 @@ def write_map(
         "resolution": float(resolution),
         "origin": list(map(float, origin)),
         "negate": 0,
-        "occupied_thresh": _MIN_OCCUPIED_PERCENT / 100,
+        "occupied_thresh": MIN_OCCUPIED_PERCENT / 100,
         "free_thresh": _FREE_THRESH,
     }
     lines = (f"{key}: {json.dumps(value, ensure_ascii=False)}\n" for key, value in content.items())

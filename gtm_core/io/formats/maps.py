@@ -1,7 +1,6 @@
 """Maps from Nav2's YAML file and image, from an OccupancyGrid's values, or from a cloud."""
 
 import io
-import json
 import struct
 import zlib
 from pathlib import Path
@@ -11,37 +10,36 @@ import numpy as np
 
 from gtm_core.errors import InputError, check_size
 from gtm_core.geometry import Array, planar_transform
-from gtm_core.io.files import atomic_write, reading
+from gtm_core.io.files import reading
 from gtm_core.io.formats.clouds import CLOUD_SUFFIXES, read_points
-from gtm_core.io.formats.images import write_image
 from gtm_core.io.formats.text import read_yaml
 from gtm_core.pipelines.scan.cloud.cloud_map import CloudMap
 from gtm_core.pipelines.scan.grid.occupancy_map import MAX_CELLS, OccupancyMap
-from gtm_core.pipelines.scan.match import ScanMap
+from gtm_core.pipelines.scan.match import PriorMap
 from gtm_core.pipelines.scan.points import check_points, is_2d
 
 _PNG_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _MODES = ("trinary", "scale", "raw")
-_MIN_OCCUPIED_PERCENT = 65  # map_saver's default
-_MAX_FREE_PERCENT = 25  # map_saver's default
-_UNKNOWN_GREY = 205  # map_saver's unknown, which its own free_thresh would read back as free
+MIN_OCCUPIED_PERCENT = 65  # map_saver's default
+MAX_FREE_PERCENT = 25  # map_saver's default
+UNKNOWN_GREY = 205  # map_saver's unknown, which its own free_thresh would read back as free
 
 
 def map_from_occupancies(percent: Array, resolution: float, T_map_grid: Array) -> OccupancyMap:
     """A map from an OccupancyGrid's values. Those outside 0 to 100 are unknown."""
-    occupied = (percent >= _MIN_OCCUPIED_PERCENT) & (percent <= 100)
-    free = (percent >= 0) & (percent <= _MAX_FREE_PERCENT)
+    occupied = (percent >= MIN_OCCUPIED_PERCENT) & (percent <= 100)
+    free = (percent >= 0) & (percent <= MAX_FREE_PERCENT)
     return OccupancyMap(occupied, free, resolution, T_map_grid)
 
 
-def map_from_points(points: Array) -> ScanMap:
+def map_from_points(points: Array) -> PriorMap:
     if is_2d(points):
         return OccupancyMap.of_points(points)
     check_points("the map", points)
     return CloudMap(points)
 
 
-def read_map(path: Path) -> ScanMap:
+def read_map(path: Path) -> PriorMap:
     if path.suffix.lower() not in CLOUD_SUFFIXES:
         return read_occupancy_map(path)
     points = read_points(path)
@@ -62,30 +60,44 @@ def _image_path(path: Path) -> Path:
 
 
 def read_occupancy_map(path: Path) -> OccupancyMap:
+    return read_occupancies(path)[0]
+
+
+def read_occupancies(path: Path) -> tuple[OccupancyMap, Array]:
+    """The map, and the values that Nav2's map_server publishes for it since Jazzy."""
     (grey, opaque), content = _read_map_image(_image_path(path)), read_yaml(path)
     with reading(path):
-        (resolution,), origin = (
-            _get_floats(content, "resolution", 1),
-            _get_floats(content, "origin", 3),
-        )
+        (resolution,) = _get_floats(content, "resolution", 1)
+        origin = planar_transform(*_get_floats(content, "origin", 3))
         mode = str(content.get("mode", "trinary")).lower()
         if mode not in _MODES:
             raise InputError(f"mode must be one of {', '.join(_MODES)}, not {mode!r}")
+        percent = _percent_by_grey(content, mode).astype(np.int8)[grey]
         if mode == "raw":
-            return map_from_occupancies(grey, resolution, planar_transform(*origin))
-        defaults = {
-            "occupied_thresh": _MIN_OCCUPIED_PERCENT / 100,
-            "free_thresh": _MAX_FREE_PERCENT / 100,
-            "negate": 0,
-        }
-        (high,), (low,), (negate,) = (_get_floats(defaults | content, key, 1) for key in defaults)
-        if not 0 <= low <= high <= 1:
-            raise InputError("free_thresh and occupied_thresh must rise from 0 to 1")
-        occupancy = np.arange(256) / 255 if negate else 1 - np.arange(256) / 255
-        occupied, free = (occupancy > high)[grey] & opaque, (occupancy < low)[grey] & opaque
-        if mode == "trinary" and (known_free := free & (grey != _UNKNOWN_GREY)).any():
+            return map_from_occupancies(percent, resolution, origin), percent
+        percent[~opaque] = -1
+        free = percent == 0
+        if mode == "trinary" and (known_free := free & (grey != UNKNOWN_GREY)).any():
             free = known_free
-        return OccupancyMap(occupied, free, resolution, planar_transform(*origin))
+        return OccupancyMap(percent == 100, free, resolution, origin), percent
+
+
+def _percent_by_grey(content: dict[str, Any], mode: str) -> Array:
+    greys = np.arange(256)
+    if mode == "raw":
+        return np.where(greys <= 100, greys, -1)
+    defaults = {
+        "occupied_thresh": MIN_OCCUPIED_PERCENT / 100,
+        "free_thresh": MAX_FREE_PERCENT / 100,
+        "negate": 0,
+    }
+    (high,), (low,), (negate,) = (_get_floats(defaults | content, key, 1) for key in defaults)
+    if not 0 <= low <= high <= 1:
+        raise InputError("free_thresh and occupied_thresh must rise from 0 to 1")
+    occupancy = greys / 255 if negate else 1 - greys / 255
+    scaled = np.rint(100 * (occupancy - low) / max(high - low, 1e-9)).clip(1, 99)
+    between = scaled if mode == "scale" else -1
+    return np.select([occupancy >= high, occupancy <= low], [100, 0], between)
 
 
 def _get_floats(content: dict[str, Any], key: str, count: int) -> list[float]:
@@ -132,16 +144,3 @@ def _check_png_crcs(data: bytes) -> None:
                 "the PNG fails its checksum, so it is damaged or cut off; copy it again"
             )
         start = end + 4
-
-
-def write_map(
-    path: Path, percent: Array, resolution: float, origin: tuple[float, float, float]
-) -> None:
-    occupied, unknown = percent >= _MIN_OCCUPIED_PERCENT, percent < 0
-    grey = np.select([occupied, unknown], [0, _UNKNOWN_GREY], 254).astype(np.uint8)
-    write_image(image := path.with_suffix(".pgm"), grey[::-1])
-    content = {"image": image.name, "resolution": resolution, "origin": list(map(float, origin))}
-    content |= {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
-    text = "".join(f"{key}: {json.dumps(value)}\n" for key, value in content.items())
-    with atomic_write(path) as temporary:
-        temporary.write_text(text)
