@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from gtm_core.io.formats.parameters import default_file
-from gtm_core.settings.groups import GROUPS
+from gtm_core.settings.nodes import GROUPS
 
 for node in GROUPS:
     (Path(__file__).parents[1] / "config" / f"{node}.yaml").write_text(default_file(node))

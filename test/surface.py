@@ -9,7 +9,7 @@ import re
 import gtm_core
 from gtm_core.cli.main import build_parser
 from gtm_core.settings.definition import definitions_of
-from gtm_core.settings.groups import GROUPS
+from gtm_core.settings.nodes import GROUPS
 
 
 def python_lines():

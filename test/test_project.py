@@ -11,7 +11,7 @@ from gtm_core.cli.main import build_parser
 from gtm_core.cli.options import parameter_values
 from gtm_core.io.formats.parameters import default_file, read_parameters
 from gtm_core.settings.definition import definitions_of
-from gtm_core.settings.groups import GROUPS
+from gtm_core.settings.nodes import GROUPS
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = "<package><name>gtm_ros</name><version>7.8.9</version></package>"

@@ -12,7 +12,7 @@ from helpers import poses_in
 from gtm_core.io.formats.clouds import read_points
 from gtm_core.io.formats.parameters import read_parameters
 from gtm_core.io.formats.trajectories import read_trajectory
-from gtm_core.settings.groups import GROUPS
+from gtm_core.settings.nodes import GROUPS
 from gtm_ros.launch_arguments import launch_arguments
 
 ROOT = Path(__file__).parents[1]

@@ -10,7 +10,7 @@ from gtm_core.errors import MAX_PIXELS, InputError, check_size
 from gtm_core.geometry import Array, quaternion_from_rotation
 from gtm_core.io.formats.points import as_records, points_and_times
 from gtm_core.settings.definition import definitions_of, reject_unknown
-from gtm_core.settings.groups import GROUPS
+from gtm_core.settings.nodes import GROUPS
 
 
 def checked_parameters(

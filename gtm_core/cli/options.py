@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from gtm_core.errors import InputError
 from gtm_core.settings.definition import Parameters, definitions_of
-from gtm_core.settings.groups import ROLES, topic_option
+from gtm_core.settings.nodes import ROLES, topic_option
 
 SOURCE_HELP = "a KITTI sequence or raw drive, a folder of images or scans, a video, or a bag"
 

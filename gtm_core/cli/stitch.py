@@ -20,7 +20,8 @@ from gtm_core.io.sensors.undistortion import Undistorter
 from gtm_core.pipelines.frames import ColourFrame
 from gtm_core.pipelines.panorama.stitcher import Loader, estimate_layout
 from gtm_core.runtime.log import logger, progress
-from gtm_core.settings.groups import LensParameters, StitchParameters, topic_option
+from gtm_core.settings.groups import LensParameters, StitchParameters
+from gtm_core.settings.nodes import topic_option
 
 if TYPE_CHECKING:
     from gtm_core.pipelines.panorama.layout import Layout

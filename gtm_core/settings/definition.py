@@ -54,20 +54,26 @@ def parameter(
 
 @dataclass(frozen=True)
 class Parameters:
-    """Base of a frozen dataclass whose fields come from `parameter`."""
+    """Base of a frozen dataclass whose fields come from `parameter`. `a__b` is named `a.b`."""
 
     def __post_init__(self) -> None:
         for name, definition in self.definitions().items():
-            object.__setattr__(self, name, definition.checked(name, getattr(self, name)))
+            value = getattr(self, _field_name(name))
+            object.__setattr__(self, _field_name(name), definition.checked(name, value))
 
     @classmethod
     def definitions(cls) -> dict[str, Definition]:
-        return {each.name: each.metadata["definition"] for each in fields(cls)}
+        return {each.name.replace("__", "."): each.metadata["definition"] for each in fields(cls)}
 
     @classmethod
     def pick(cls: type[Group], values: Mapping[str, Any]) -> Group:
         """Build this group from the values that belong to it."""
-        return cls(**{name: values[name] for name in cls.definitions() if name in values})
+        names = cls.definitions().keys() & values.keys()
+        return cls(**{_field_name(name): values[name] for name in names})
+
+
+def _field_name(name: str) -> str:
+    return name.replace(".", "__")
 
 
 def reject_unknown(names: Iterable[str], known: Collection[str]) -> None:

@@ -189,39 +189,3 @@ class OdometryNodeParameters(NodeParameters):
         live=True,
     )
     path_length: int = parameter(1000, "Poses that ~/path keeps.", (1, 100_000), live=True)
-
-
-# By node: the groups that the command shares, then the one that only the node has.
-GROUPS: dict[str, tuple[type[Parameters], ...]] = {
-    "planar_odom": (VisualParameters, CameraParameters, OdometryNodeParameters),
-    "scan_registration": (LidarParameters, MountParameters, OdometryNodeParameters),
-    "panorama": (StitchParameters, LensParameters, PanoramaNodeParameters),
-    "locate": (LidarParameters, MountParameters, LocateNodeParameters),
-}
-# By node: its inputs, of which the first sets the pace.
-ROLES = {
-    "planar_odom": (
-        "image",
-        "camera_info",
-        "right/image",
-        "right/camera_info",
-        "wheel_odom",
-        "depth",
-        "imu",
-    ),
-    "scan_registration": ("points", "scan", "wheel_odom", "imu"),
-    "panorama": ("image", "camera_info"),
-    "locate": ("scan", "points", "wheel_odom", "imu"),
-}
-# These are used only when the user names their topic: a robot may have them for other ends.
-ON_REQUEST = {
-    "planar_odom": ("depth", "imu"),
-    "scan_registration": ("scan", "wheel_odom", "imu"),
-    "panorama": (),
-    "locate": ("points", "wheel_odom", "imu"),
-}
-
-
-def topic_option(role: str) -> str:
-    """The command-line option that picks a bag's topic for a role."""
-    return f"--{role.replace('/', '-').replace('_', '-')}-topic"

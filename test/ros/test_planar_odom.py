@@ -15,7 +15,8 @@ from gtm_core.io import messages
 from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene.street import CAMERA, T_BASE_CAMERA
-from gtm_core.settings.groups import GROUPS, VisualParameters
+from gtm_core.settings.groups import VisualParameters
+from gtm_core.settings.nodes import GROUPS
 
 
 @pytest.mark.parametrize("mode", [before_release("mono"), "auto"])

@@ -15,7 +15,7 @@ from gtm_core.io.sensors.depth import is_depth_image
 from gtm_core.io.sensors.mounts import TransformTree, stereo_offset
 from gtm_core.io.sensors.tf_messages import decode_transforms
 from gtm_core.runtime.log import logger
-from gtm_core.settings.groups import ROLES, topic_option
+from gtm_core.settings.nodes import ROLES, topic_option
 
 Roles = dict[str, str]  # role -> the source's topic
 _IMAGE_TYPES = (messages.IMAGE, messages.COMPRESSED_IMAGE)
