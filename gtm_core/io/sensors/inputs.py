@@ -53,7 +53,9 @@ class SensorInput(ABC, Generic[FrameType]):
 
     primary: str  # the role that gives one capture per message
 
-    def __init__(self, parameters: MountParameters) -> None:
+    def __init__(self, parameters: MountParameters, finds_base: bool = False) -> None:
+        """With `finds_base`, another frame is taken for the base if tf lacks the one named."""
+        self._named_base, self._base_found_by = parameters.base_frame * finds_base, (0, "")
         odom_frames = {parameters.odom_frame, parameters.wheel_frame} - {""}
         self.tree = TransformTree(WORLD_FRAMES - {parameters.base_frame} | odom_frames)
         self.received: Counter[str] = Counter()
@@ -86,6 +88,7 @@ class SensorInput(ABC, Generic[FrameType]):
 
     def accept_transforms(self, transforms: list[StampedTransform], static: bool) -> None:
         self.tree.add(transforms, static)
+        self._find_base(self._last_capture.sensor_frame)
         for each in transforms:
             if each.parent == self._wheel_frame and each.child == self.tree.root(self.base_frame):
                 self._wheels_on_tf.add_pose(each.stamp, each.child, each.T_parent_child)
@@ -120,6 +123,7 @@ class SensorInput(ABC, Generic[FrameType]):
         self, message: Message, parts: dict[str, Message], problem: str = "", sensor: str = ""
     ) -> Capture:
         sensor, stamp = sensor or frame_name(message.header.frame_id), stamp_of(message)
+        self._find_base(sensor)
         base = self.tree.footprint_frame(self.base_frame)
         try:
             mount = self.lookup_mount(sensor)
@@ -130,6 +134,16 @@ class SensorInput(ABC, Generic[FrameType]):
         capture = Capture(stamp, sensor, self._relative_to(base, mount), base=base)
         self._last_capture = capture = replace(capture, faults=self._faults(stamp))
         return replace(capture, parts=parts, problem=problem, wheels=now.wheels, gyro=now.gyro)
+
+    def _find_base(self, sensor: str) -> None:
+        """Some robots give the odometry's frame two children, of which one leads to the sensor."""
+        tree, inputs = self.tree, (len(self.tree), sensor)
+        if self._named_base and inputs != self._base_found_by:
+            frames = self._named_base, *sorted(tree.children(self._wheel_frame)), "base_link"
+            self._base_found_by, self.base_frame = (
+                inputs,
+                max(frames, key=lambda each: (tree.lookup(each, sensor) is not None, each in tree)),
+            )
 
     def _faults(self, stamp: int) -> dict[str, str]:
         faults = self._timeouts.update(stamp, self.received)

@@ -3,6 +3,8 @@
 import logging
 import math
 import re
+from contextlib import suppress
+from typing import cast
 
 import numpy as np
 
@@ -41,6 +43,9 @@ class TransformTree:
 
     def __len__(self) -> int:
         return len(self._expiry)
+
+    def __contains__(self, frame: str) -> bool:
+        return frame in self._expiry or bool(self.children(frame))
 
     def add(self, transforms: list[StampedTransform], static: bool = True) -> None:
         for stamped in transforms:
@@ -154,3 +159,12 @@ def parse_mount(text: str, name: str = "mount") -> Array | None:
     raise InputError(
         f"parameter {name} must be 'x y z roll pitch yaw' or 'x y z qx qy qz qw', not {text!r}"
     )
+
+
+def parse_planar_pose(text: str, name: str) -> Array:
+    """Parses `x y yaw`. The yaw is in radians, or as `20deg`."""
+    words = re.sub(r"\s*(deg|°)", "deg", text).strip("[] ").replace(",", " ").split()
+    with suppress(InputError):
+        if len(words) == 3:
+            return cast(Array, parse_mount("{} {} 0 0 0 {}".format(*words), name))
+    raise InputError(f"{name} must be 'X Y YAW', in metres and radians or as 90deg, not {text!r}")

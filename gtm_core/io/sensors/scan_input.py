@@ -27,8 +27,10 @@ class ScanInput(SensorInput[Scan]):
     All points are given in the frame of the first scanner, so that the lead can change.
     """
 
-    def __init__(self, parameters: MountParameters, laser: bool = False) -> None:
-        super().__init__(parameters)
+    def __init__(
+        self, parameters: MountParameters, laser: bool = False, finds_base: bool = False
+    ) -> None:
+        super().__init__(parameters, finds_base)
         self.primary = "scan" if laser else "points"
         self._no_return: dict[str, NoReturnDetector] = defaultdict(NoReturnDetector)  # by frame
         self._reference = self._leader = ""
