@@ -1,37 +1,34 @@
 """`gtm odom` and `gtm lidar`: a node's pipeline, on every frame of a source."""
 
 import argparse
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gtm_core.cli.options import chosen_topics, parameter_values
+from gtm_core.cli.replaying import Replay
 from gtm_core.errors import InputError, NoResultError
-from gtm_core.geometry import Array
+from gtm_core.geometry import Array, inverse
 from gtm_core.io.files import reading
 from gtm_core.io.formats.calibration_files import read_rig
-from gtm_core.io.recordings import replay
 from gtm_core.io.recordings.opening import open_source
-from gtm_core.io.recordings.source import Source
-from gtm_core.io.recordings.topics import Roles, camera_roles, scan_roles, unused_topics
+from gtm_core.io.recordings.topics import camera_roles, scan_roles
 from gtm_core.io.results.run_folder import RunFolder
+from gtm_core.io.results.run_plot import RunPlot
 from gtm_core.io.sensors.camera_input import CameraInput
 from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.io.sensors.scan_input import ScanInput
+from gtm_core.pipelines.frames import Scan
 from gtm_core.pipelines.odometry import Odometry
 from gtm_core.pipelines.pipeline import State
-from gtm_core.runtime.log import logger, progress, warn_throttled
+from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.settings.groups import (
     CameraParameters,
     LidarParameters,
     MountParameters,
     VisualParameters,
-    topic_option,
 )
-
-_WARN_DEGRADED_FRACTION = 0.2
 
 
 def odom(arguments: argparse.Namespace) -> None:
@@ -50,13 +47,13 @@ def odom(arguments: argparse.Namespace) -> None:
     sensor = CameraInput(parameters, roles["image"], "depth" in roles)
     if "right/image" in roles:
         sensor.expect_right_camera()
-    replay.prime(source, roles, sensor)
+    run = Replay(source, roles, sensor)
     with reading(source.path):
         sensor.check_calibration()
     if arguments.right_calibration_file and "right/image" not in roles:
         logger.warning("--right-calibration-file is not used, as this run is not stereo")
-    _suggest_topics(unused_topics(source, roles, "planar_odom"))
-    _run(source, roles, sensor, VisualOdometry(visual), arguments, mode=sensor.mode)
+    run.suggest_topics("planar_odom")
+    _write(run, VisualOdometry(visual), arguments, mode=sensor.mode)
 
 
 def lidar(arguments: argparse.Namespace) -> None:
@@ -65,77 +62,35 @@ def lidar(arguments: argparse.Namespace) -> None:
     values = parameter_values(arguments, "scan_registration")
     parameters, source = LidarParameters.pick(values), open_source(arguments.source)
     roles = scan_roles(source, chosen_topics(arguments))
-    sensor = ScanInput(MountParameters.pick(values), "scan" in roles)
-    replay.prime(source, roles, sensor)
-    _suggest_topics(unused_topics(source, roles, "scan_registration"))
-    _run(source, roles, sensor, ScanOdometry(parameters), arguments, search=parameters.search)
+    run = Replay(source, roles, ScanInput(MountParameters.pick(values), "scan" in roles))
+    run.suggest_topics("scan_registration")
+    _write(run, ScanOdometry(parameters), arguments, search=parameters.search)
 
 
-def _suggest_topics(unused: Roles) -> None:
-    if unused:
-        options = (f"{topic_option(role)} {topic}" for role, topic in unused.items())
-        logger.info("this recording also allows %s", ", ".join(options))
-
-
-def _run(
-    source: Source,
-    roles: Roles,
-    sensor: SensorInput[Any],
-    pipeline: Odometry[Any],
-    arguments: argparse.Namespace,
-    **details: str,
+def _write(
+    run: Replay, pipeline: Odometry[Any], arguments: argparse.Namespace, **details: str
 ) -> None:
-    topic, folder = roles[sensor.primary], RunFolder(arguments.out, source.files())
+    source, sensor = run.source, run.sensor
     is_camera, in_base = isinstance(sensor, CameraInput), arguments.pose_frame == "base"
-    captures = replay.captures(source, roles, sensor)
-    pipeline.warm_up()
-    last_error, finished = "", False
+    plot = RunPlot(optical=not in_base and (is_camera or bool(source.pose_frame)))
     T_output_sensor: Array | None = None
-    try:
-        for capture in progress(captures, source.topics[topic].count, "frame"):
-            try:
-                frame = sensor.frame(capture)
-                estimate = pipeline.process(frame)
-                if in_base:
-                    T_output_sensor = _base_mount(capture, sensor, pipeline)
-                elif T_output_sensor is None and source.pose_frame and not is_camera:
-                    T_output_sensor = sensor.tree.lookup(source.pose_frame, capture.sensor_frame)
-            except InputError as error:
-                names_source = str(error).startswith((topic, str(source.path)))
-                last_error = str(error) if names_source else f"{topic}: {error}"
-                if source.topics[topic].count > 1:
-                    warn_throttled("skipped a frame: %s", last_error)
-                estimate = pipeline.skip(capture.readings)
-            folder.add(
-                capture.stamp, estimate, np.eye(4) if T_output_sensor is None else T_output_sensor
-            )
-        finished = True
-    finally:
-        optical = not in_base and (is_camera or bool(source.pose_frame))
-        summary = folder.close(source.path.resolve().name, optical, complete=finished, **details)
-        if not finished and summary["frames"]:
-            logger.warning(
-                "stopped early; %s holds the %d poses so far", arguments.out, summary["frames"]
-            )
-    if summary["skipped"] == summary["frames"]:
-        raise InputError(last_error or f"{source.path}: no message on {topic} could be read")
+    with RunFolder(arguments.out, source.files(), source.path, plot) as folder:
+        folder.details |= details
+        for capture, frame, estimate in run.estimates(pipeline):
+            if frame and in_base:
+                T_output_sensor = _base_mount(capture, sensor, pipeline)
+            elif frame and T_output_sensor is None and source.pose_frame and not is_camera:
+                T_output_sensor = sensor.tree.lookup(source.pose_frame, capture.sensor_frame)
+            to_output = np.eye(4) if T_output_sensor is None else T_output_sensor
+            pose = folder.add(capture.stamp, estimate, to_output)
+            if isinstance(frame, Scan) and estimate.report.state != State.LOST:
+                plot.add_scan(pose @ to_output, frame.points)
+            if capture.wheels:
+                plot.add_wheels(capture.wheels, pipeline.mount @ inverse(to_output))
     tracked = folder.states[State.TRACKING] + folder.states[State.STATIONARY]
-    if summary["frames"] > 1 and not tracked:
+    if folder.states.total() > 1 and not tracked:
         raise NoResultError(f"{source.path}: no frame could be tracked; check what the sensor sees")
-    _print_summary(summary, folder.doubts, arguments.out)
-
-
-def _print_summary(summary: dict[str, Any], doubts: Counter[str], out: Path) -> None:
-    degraded = summary["degraded"] / summary["frames"]
-    percent = 100 * degraded
-    if degraded > _WARN_DEGRADED_FRACTION:
-        cause = doubts.most_common(1)[0][0]
-        logger.warning("%.0f %% of the poses are degraded, mostly because %s", percent, cause)
-    print(
-        f"{summary['frames']} frames, {summary['lost']} lost, {summary['skipped']} skipped, "
-        f"{percent:.0f} % degraded, {summary['metres']:.1f} m, "
-        f"{summary['ms_per_frame']:.1f} ms per frame; results in {out}"
-    )
+    folder.print_summary()
 
 
 def _base_mount(capture: Capture, sensor: SensorInput[Any], pipeline: Odometry[Any]) -> Array:

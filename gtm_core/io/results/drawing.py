@@ -11,8 +11,9 @@ from gtm_core.geometry import Array, apply
 from gtm_core.io.files import atomic_write
 
 if TYPE_CHECKING:
-    from gtm_core.pipelines.localization.locator import QueryResult
+    from gtm_core.pipelines.localization.query import QueryResult
     from gtm_core.pipelines.scan.grid.occupancy_map import OccupancyMap
+    from gtm_core.pipelines.scan.match import PriorMap
 
 
 def draw_tracks(image: Array, start: Array, end: Array, inliers: Array) -> Array:
@@ -83,31 +84,43 @@ def plot_registration(path: Path, source: Array, target: Array, T_target_source:
     save_figure(figure, path)
 
 
-def plot_location(path: Path, title: str, result: "QueryResult") -> None:
-    """Plots the scans on the map, at the best pose and at the second best if there is one."""
-    from gtm_core.pipelines.scan.cloud.cloud_map import CloudMap
-    from gtm_core.pipelines.scan.grid.occupancy_map import OccupancyMap
-
-    figure, scan_map, match = new_figure(8, 7), result.map, result.match
-    axes = figure.subplots()
-    scan_points = result.query.points[:: len(result.query.points) // 20_000 + 1]
-    if isinstance(scan_map, OccupancyMap):
-        _draw_grid(axes, scan_map)
-    elif isinstance(scan_map, CloudMap):
-        points = scan_map.pyramid.points[:: len(scan_map.pyramid.points) // 200_000 + 1]
-        axes.plot(*points[:, :2].T, "k,", alpha=0.15)
+def plot_location(path: Path, title: str, scan_map: "PriorMap", result: "QueryResult") -> None:
+    """Plots the scans on the map, at the best pose and the second best, or else beside the map."""
+    figure, match = new_figure(8, 7), result.match
+    points = result.query.points[:: len(result.query.points) // 20_000 + 1]
+    size = 2 if scan_map.is_2d else 0.5
+    if match.has_pose:
+        axes = figure.subplots()
+    else:
+        figure.set_figwidth(13)
+        axes, beside = figure.subplots(1, 2)
+        beside.plot(*points[:, :2].T, "C3.", markersize=size)
+        beside.plot(0, 0, "k>")
+        beside.set(xlabel="x (m)", ylabel="y (m)", title="the scans, in the robot's frame")
+        beside.set_aspect("equal", adjustable="datalim")
+    draw_map(axes, scan_map)
     best = match.pose if match.has_pose else None
     length = 0.04 * np.ptp(axes.get_xlim())
     for label, pose, colour in ("best place", best, "C2"), ("second best", match.second_best, "C3"):
         if pose is not None:
             pose = scan_map.T_map_grid @ pose
-            style = {"markersize": 2 if scan_map.is_2d else 0.5, "label": label}
-            axes.plot(*apply(pose, scan_points)[:, :2].T, f"{colour}.", **style)
+            axes.plot(*apply(pose, points)[:, :2].T, f"{colour}.", markersize=size, label=label)
             axes.arrow(*pose[:2, 3], *length * pose[:2, 0], width=length / 6, fc=colour, zorder=3)
-            axes.legend(markerscale=6 if scan_map.is_2d else 24)
+            axes.legend(markerscale=12 / size)
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     axes.set_title(title, parse_math=False, wrap=True)
     save_figure(figure, path)
+
+
+def draw_map(axes: Any, scan_map: "PriorMap") -> None:
+    from gtm_core.pipelines.scan.cloud.cloud_map import CloudMap
+    from gtm_core.pipelines.scan.grid.occupancy_map import OccupancyMap
+
+    if isinstance(scan_map, OccupancyMap):
+        _draw_grid(axes, scan_map)
+    elif isinstance(scan_map, CloudMap):
+        points = scan_map.pyramid.points[:: len(scan_map.pyramid.points) // 200_000 + 1]
+        axes.plot(*points[:, :2].T, "k,", alpha=0.15)
 
 
 def _draw_grid(axes: Any, scan_map: "OccupancyMap") -> None:
