@@ -123,7 +123,7 @@ def _scans(bag: Path) -> list[Scan]:
 
 
 def _locate(scans: Iterable[Scan], scan_map: ScanMap) -> tuple[Location, float]:
-    (result, _), ms = timed(Locator(LidarParameters()).run, scans, scan_map)
+    (result, _), ms = timed(Locator(scan_map, LidarParameters()).run, scans)
     return result, ms / 1e3
 
 

@@ -111,12 +111,12 @@ def _locating(run: Run) -> Iterator[tuple[str, Samples]]:
             Recording(bag, {"wheel_odom": "/odom"}, scans=True).frames()
             for bag in sorted((intel / "queries").iterdir())[::stride]
         )
-        found = [Locator(LidarParameters()).run(scans, grid)[0] for scans in queries]
+        found = [Locator(grid, LidarParameters()).run(scans)[0] for scans in queries]
         results["Intel"] = [(each, true_pose(truth, each)) for each in found]
     if pairs := listed(run.data / "nclt/in_map.txt")[::stride]:
         cloud = CloudMap(load(pairs[0].target))
         queries = ([Scan(stamp=0, points=load(pair.source))] for pair in pairs)
-        found = [Locator(LidarParameters()).run(scans, cloud)[0] for scans in queries]
+        found = [Locator(cloud, LidarParameters()).run(scans)[0] for scans in queries]
         results["NCLT"] = [(each, pair.truth) for each, pair in zip(found, pairs, strict=True)]
     for name, located in results.items():
         yield (

@@ -33,11 +33,11 @@ def locate(arguments: argparse.Namespace) -> None:
     if arguments.picture:
         check_figure_name(arguments.picture)
         protect_inputs([arguments.picture], [arguments.source, *map_files(arguments.map)])
-    locator = Locator(LidarParameters.pick(values))
+    locator = Locator(scan_map, LidarParameters.pick(values))
     locator.warm_up()
     scans = _read_scans(arguments.source, values, chosen_topics(arguments), scan_map.is_2d)
     with reading(arguments.source):
-        result, query_result = locator.run(scans, scan_map)
+        result, query_result = locator.run(scans)
 
     x, y, yaw = planar_pose(result.T_map_base)
     outcome = f"NOT reliable: {result.doubt}" if result.doubt else "reliable"
@@ -51,7 +51,7 @@ def locate(arguments: argparse.Namespace) -> None:
             f"{outcome}; {result.scans} scans, margin {result.margin:.2f}, {result.seconds:.2f} s"
         )
     if arguments.picture:
-        plot_location(arguments.picture, outcome, query_result)
+        plot_location(arguments.picture, outcome, scan_map, query_result)
     if not result.reliable:
         raise NoResultError(f"not reliable: {result.doubt}")
 
