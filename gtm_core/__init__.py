@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from gtm_core.runtime.installation import read_version
 
 if TYPE_CHECKING:
-    from gtm_core.api.localization import locate
+    from gtm_core.api.localization import LocalizationResult, Localizer, locate
     from gtm_core.api.odometry import OdometryResult, ScanOdometry, VisualOdometry
     from gtm_core.api.registration import register_clouds
     from gtm_core.api.stitching import Panorama, stitch
@@ -29,6 +29,8 @@ __all__ = [
     "InputError",
     "Interval",
     "LinearFit",
+    "LocalizationResult",
+    "Localizer",
     "Location",
     "Minimum",
     "NoResultError",

@@ -18,13 +18,15 @@ from gtm_core.cli.options import SOURCE_HELP, Parser, add_parameters, add_topics
 from gtm_core.errors import InputError, NoResultError
 from gtm_core.runtime.log import logger, printable, reset_throttling
 from gtm_core.runtime.startup import limit_blas_threads, skip_scipy_import
-from gtm_core.settings.groups import GROUPS, MODES, ROLES, RegistrationParameters
+from gtm_core.settings.groups import MODES, MountParameters, RegistrationParameters
+from gtm_core.settings.nav2 import MapScanParameters
+from gtm_core.settings.nodes import GROUPS, ROLES
 
 _STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
 def build_parser() -> Parser:
-    parser = Parser(prog="gtm", description="Certified odometry, scan registration and panoramas.")
+    parser = Parser(prog="gtm", description="Certified odometry, localization and panoramas.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -66,6 +68,14 @@ def build_parser() -> Parser:
     sub.add_argument("--picture", type=Path, metavar="PNG", help="draw the scans on the map")
     add_parameters(sub, *GROUPS["locate"][:-1])
     add_topics(sub, "locate")
+
+    sub = command("localize", "localize.localize", "the robot's pose in a map, at every scan")
+    sub.add_argument("source", type=Path, metavar="SOURCE", help="a bag, or a folder of scans")
+    sub.add_argument("map", type=Path, metavar="MAP", help="a Nav2 map.yaml, or a cloud")
+    sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+    sub.add_argument("--initial-pose", metavar="'X Y YAW'", help="a hint, in metres and radians")
+    add_parameters(sub, MapScanParameters, MountParameters)
+    add_topics(sub, "localization")
 
     sub = command("stitch", "stitch.stitch", "a panorama from a camera that turns on the spot")
     sub.add_argument(
@@ -181,7 +191,7 @@ def run() -> NoReturn:
     limit_blas_threads()
     gc.set_threshold(200_000)  # imports make many objects, and no garbage
     command = sys.argv[1] if len(sys.argv) > 3 else ""  # fewer arguments only get help
-    if command in ("odom", "lidar", "register", "locate", "stitch"):
+    if command in ("odom", "lidar", "register", "locate", "localize", "stitch"):
         # stitch loads numba while it reads the photos.
         skip_scipy_import(permanently=command == "stitch")
     status = main()
