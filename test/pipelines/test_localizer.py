@@ -1,0 +1,172 @@
+"""The localizer finds the robot, follows it, and is never healthy at a wrong place."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from buildings import KIDNAP_SCAN, grid_of, scans_of, tour
+from helpers import assert_close, before_release, metres_between
+from lasers import twin_rooms
+
+import gtm_core
+from benchmarks.crowds import with_crowd
+from benchmarks.localizing import Drive, Log, is_healthy, kidnap, new_localizer
+from gtm_core.geometry import apply, planar_transform
+from gtm_core.io.sensors.laser import laser_points
+from gtm_core.pipelines.localization.hypothesis import Doubt
+from gtm_core.pipelines.localization.initial_pose import InitialPose
+from gtm_core.pipelines.localization.localizer import Localizer
+from gtm_core.pipelines.pipeline import State
+from gtm_core.pipelines.scan.voxels import downsample
+from gtm_core.scene.building import Building
+from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
+from gtm_core.settings.nav2 import MapScanParameters
+
+SCANS = 260
+
+
+def follow(scan_map, scans=None):
+    """The localizer, and for each scan its error in metres and whether it was healthy."""
+    localizer = new_localizer(scan_map)
+    estimates = [localizer.process(each) for each in scans or scans_of(tour(), SCANS)]
+    errors = [metres_between(a.pose, b) for a, b in zip(estimates, tour().poses, strict=False)]
+    return localizer, np.array(errors), np.array(list(map(is_healthy, estimates)))
+
+
+def test_finds_itself_follows_and_recovers_from_a_kidnap():
+    localizer, errors, healthy = follow(grid_of(tour().building))
+    assert healthy[30:KIDNAP_SCAN].all()
+    assert healthy[KIDNAP_SCAN + 60 :].all()
+    assert (localizer.relocalizations, localizer.relocalization.jump_m > 10) == (2, True)
+    assert np.median(errors[healthy]) < 0.02
+    assert errors[healthy].max() < 0.1
+    assert errors[-1] < 3 * localizer.covariance[0, 0] ** 0.5 < 0.3
+
+
+def solid(percent):
+    return np.where(percent == 0, 0, 100)
+
+
+def without_furniture(percent):
+    """As an architect would draw it."""
+    blocked = (percent != 0).astype(np.uint8)
+    walls = [
+        cv2.morphologyEx(blocked, cv2.MORPH_OPEN, np.ones(each)) for each in ((1, 35), (35, 1))
+    ]
+    return np.where(walls[0] | walls[1], 100, 0)
+
+
+def coarse(percent):
+    blocks = percent[:420, :620].reshape(105, 4, 155, 4)
+    return blocks.max(axis=(1, 3))
+
+
+@pytest.mark.parametrize(
+    ("change", "cell", "metres"),
+    [(solid, 0.05, 0.1), (without_furniture, 0.05, 0.15), (coarse, 0.2, 0.25)],
+)
+def test_maps_as_people_have_them(change, cell, metres):
+    _, errors, healthy = follow(grid_of(tour().building, change, cell))
+    assert healthy[-20:].all()
+    assert errors[healthy].max() < metres
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_is_never_healthy_in_another_building_of_the_same_kind(seed):
+    assert not follow(grid_of(Building(seed)))[2].any()
+
+
+def test_says_so_off_the_map_and_returns_to_it():
+    def with_gap(percent):
+        percent[:, 190:400] = -1
+        return percent
+
+    scans = scans_of(tour(kidnap_s=None), 620)
+    localizer, doubts = new_localizer(grid_of(tour().building, with_gap)), set()
+    for scan, truth in zip(scans, tour(kidnap_s=None).poses, strict=False):
+        estimate = localizer.process(scan)
+        doubts.add(estimate.report.doubt)
+        assert estimate.motion is None or metres_between(estimate.pose, truth) < 0.3
+    assert Doubt.OFF_MAP.value in doubts
+    assert is_healthy(estimate)
+
+
+def test_a_search_that_takes_long_holds_up_no_scan():
+    scans, release = scans_of(tour(), SCANS), threading.Event()
+    with ThreadPoolExecutor(1) as thread:
+        localizer = Localizer(grid_of(tour().building), MapScanParameters(), thread)
+        thread.submit(release.wait)
+        states = {localizer.process(each).report.state for each in scans[:50]}
+        release.set()
+        thread.submit(bool).result()
+        estimate = localizer.poll()
+    assert states == {State.INITIALISING}
+    assert_close(estimate.pose, tour().poses[49], 0.06, 1)  # where it has driven meanwhile
+
+
+def test_a_repeated_scan_gets_the_pose_that_the_wheels_have_led_to():
+    scans = scans_of(tour(), SCANS)[:60]
+    localizer = follow(grid_of(tour().building), scans[:-1])[0]
+    estimate = localizer.process(replace(scans[-1], points=scans[-2].points))
+    assert (estimate.report.state, bool(estimate.motion)) == (State.SKIPPED, True)
+    assert_close(estimate.pose, tour().poses[59], 0.04, 1)
+
+
+def test_a_wrong_hint_does_not_move_a_robot_that_is_found():
+    scans = scans_of(tour(), SCANS)
+    localizer = follow(grid_of(tour().building), scans[:50])[0]
+    localizer.suggest(InitialPose(planar_transform(15, 15, 0)))
+    assert_close(localizer.process(scans[50]).pose, tour().poses[50], 0.05, 1)
+    assert (localizer.has_hint, localizer.relocalizations) == (False, 1)
+
+
+@pytest.mark.parametrize(
+    ("hint", "is_found"),
+    [(None, False), ((4.5, 3.0, 0.2), True), ((7, 6, 0), False), ((0, 0, 0), False)],
+)
+def test_only_a_hint_that_fits_starts_a_robot_in_one_of_two_like_rooms(tmp_path, hint, is_found):
+    entries, poses = twin_rooms(tmp_path)
+    localizer = gtm_core.Localizer(tmp_path / "map.yaml", initial_pose=hint)
+    for index, (_, stamp, message) in enumerate(entries[1:]):
+        result = localizer.process(laser_points(message)[0], stamp / 1e9)
+        if index == 3:
+            assert (result.pose is not None) == is_found
+        if result.pose is not None:
+            assert_close(result.pose, poses[index], 0.1, 1.5)
+    assert (result.state, result.degraded) == (State.TRACKING, False)
+
+
+def test_a_lidar_in_a_cloud():
+    street, bases = Street(), drive(100)
+    poses = bases @ T_BASE_LIDAR
+
+    def scan(index):
+        points = street.scan(poses[index])[0]
+        return points[np.linalg.norm(points, axis=1) < 35]
+
+    town = downsample(np.vstack([apply(poses[k], scan(k)) for k in range(0, 100, 8)]), 0.2)
+    localizer = gtm_core.Localizer(town, mount=T_BASE_LIDAR)
+    for tick, index in enumerate([*range(17, 27), *range(70, 86)]):
+        result = localizer.process(scan(index), tick / 10)
+        if not result.degraded:
+            assert_close(result.pose, bases[index], 0.1, 0.5)
+        assert not (result.degraded and index in (26, 85)), result.doubt
+
+
+@pytest.mark.parametrize("name", ["intel_drive", before_release("freiburg")])
+def test_real_logs_with_half_the_beams_blocked(data, name):
+    log = Log.read(data / "laser" / name, 1500)
+    run = Drive.of(log, log.map, with_crowd(log.scans, 0.5, seed=0))
+    assert run.percent(run.errors < 0.5) > 90
+    assert not (run.healthy & (run.errors > 0.5)).any()
+
+
+def test_real_kidnaps(data):
+    log = Log.read(data / "laser/freiburg")
+    results = [kidnap(log, log.map, True, 0, seed) for seed in range(10)]
+    assert not any(each.wrong_jumps or each.healthy_wrong_scans for each in results)
+    assert all(each.noticed for each in results)
+    assert sum(each.mended_m < 3 for each in results) >= 9
