@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Pose, TransformStamped
+from geometry_msgs.msg import Pose, PoseWithCovarianceStamped, TransformStamped
+from nav_msgs.msg import OccupancyGrid
 from sensor_msgs.msg import Image, PointCloud2, PointField
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
@@ -36,6 +37,21 @@ def to_pose(matrix: Array) -> Pose:
     set_components(pose.position, matrix[:3, 3])
     set_components(pose.orientation, quaternion_from_rotation(matrix[:3, :3]))
     return pose
+
+
+def to_pose_with_covariance(
+    header: Header, pose: Array, covariance: Array
+) -> PoseWithCovarianceStamped:
+    message = PoseWithCovarianceStamped(header=header)
+    message.pose.pose, message.pose.covariance = to_pose(pose), covariance.ravel()
+    return message
+
+
+def to_grid(header: Header, percent: Array, resolution: float, origin: Array) -> OccupancyGrid:
+    grid = OccupancyGrid(header=header, data=array.array("b", percent.astype(np.int8).tobytes()))
+    grid.info.map_load_time, grid.info.origin = header.stamp, to_pose(origin)
+    grid.info.resolution, (grid.info.height, grid.info.width) = resolution, percent.shape
+    return grid
 
 
 def to_tf(stamp: int, parent: str, child: str, matrix: Array) -> TFMessage:

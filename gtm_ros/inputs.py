@@ -63,11 +63,11 @@ class Inputs:
     def primary_topic(self) -> str:
         return self.subscriptions[self._sensor.primary].topic
 
-    def subscribe(self, role: str) -> None:
+    def subscribe(self, role: str, topic: str = "") -> None:
         types = _MESSAGE_TYPES[role.removeprefix("right/")]
         callback = functools.partial(self._on_message, role)
         self.subscriptions[role] = AdaptiveSubscription(
-            self._node, role, types, callback, self._parameters, self._group(role)
+            self._node, topic or role, types, callback, self._parameters, self._group(role)
         )
 
     def refresh(self) -> None:

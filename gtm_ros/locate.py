@@ -1,128 +1,136 @@
 """The global localization node, which publishes initialpose for AMCL or a SLAM."""
 
-from concurrent.futures import Future
+import math
+import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from nav_msgs.msg import OccupancyGrid
 
-from gtm_core.errors import InputError
-from gtm_core.geometry import planar_pose
-from gtm_core.io.formats.maps import map_from_occupancies, read_map
-from gtm_core.io.messages import to_transform
+from gtm_core.geometry import displacement, inverse
+from gtm_core.io.formats.maps import read_map
 from gtm_core.io.sensors.inputs import Capture
 from gtm_core.io.sensors.scan_input import ScanInput
-from gtm_core.pipelines.localization.locator import Locator, QueryResult
+from gtm_core.pipelines.localization.locator import Locator
+from gtm_core.pipelines.localization.pose_filter import TYPICAL_RANGE_M
 from gtm_core.pipelines.pipeline import Estimate, Report, State
 from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.settings.groups import LidarParameters, LocateNodeParameters
-from gtm_ros.conversions import to_header, to_pose
+from gtm_ros.conversions import to_header, to_pose_with_covariance
+from gtm_ros.map_input import MapInput, warn_if_turned
 from gtm_ros.middleware import latched
 from gtm_ros.node import PipelineNode
 
-_SEARCH_POLL_PERIOD_S = 0.05
+_REPEAT_PERIOD_S = 3.0
+_REST_S = 1.0  # without motion, after which the robot is not expected to confirm its place
+_MIN_MOTION_M = 0.1
 
 
 class LocateNode(PipelineNode):
-    """The search runs in a thread of its own, while scan odometry tracks the robot."""
+    """Repeats the pose until a localizer has taken it, and then rests until that one is gone."""
 
     pipeline: Locator
 
     def __init__(self) -> None:
         super().__init__("locate")
-        parameters = LocateNodeParameters.pick(self.settings)
-        self._scan_parameters = LidarParameters.pick(self.settings)
-        self._map = (
-            read_map(Path(parameters.map_file).expanduser()) if parameters.map_file else None
+        parameters, scans = (
+            LocateNodeParameters.pick(self.settings),
+            LidarParameters.pick(self.settings),
         )
-        laser = "points" not in self.roles and (self._map is None or self._map.is_2d)
-        motion_roles = (role for role in self.roles if role not in ("scan", "points"))
-        self.roles = "scan" if laser else "points", *motion_roles
+        scan_map = read_map(Path(parameters.map_file).expanduser()) if parameters.map_file else None
+        if scan_map:
+            warn_if_turned(scan_map)
+        laser = "points" not in self.roles and (scan_map is None or scan_map.is_2d)
+        self.choose_scanner(laser)
+        self.configure(ScanInput(self.frame_ids, laser), Locator(scan_map, scans, self.background))
         self._map_frame = parameters.map_frame
-        self.configure(ScanInput(self.frame_ids, laser), Locator(self._scan_parameters))
-        self._search: Future[QueryResult] | None = None
-        self._latest_capture: Capture | None = None
-        # Why no pose has been published yet. Empty once one has.
-        self._wait_reason = "the search has not ended" if self._map else "there is no map yet"
-        self._pose_publisher = self.create_publisher(
-            PoseWithCovarianceStamped, "initialpose", latched()
-        )
-        if not self._map:
-            self.create_subscription(OccupancyGrid, "map", self._on_map, latched())
-        self.create_trigger_service("~/locate", self._relocalize)
-        self.create_wall_timer(_SEARCH_POLL_PERIOD_S, self._poll_search)
+        self._maps = None if scan_map else MapInput(self, "map", scans)
+        self._latest: Capture | None = None
+        self._wait_reason = self.pipeline.doubt  # empty once a pose has been published
+        self._resting_pose, self._motion_time, self._publish_time = np.eye(4), 0.0, -math.inf
+        self._has_answer = False
+        self._poses = self.create_publisher(PoseWithCovarianceStamped, "initialpose", latched())
+        self.create_subscription(PoseWithCovarianceStamped, "amcl_pose", self._on_answer, 1)
+        self.create_trigger_service("~/locate", self._search_again)
 
     def status_report(self, report: Report) -> Report:
         if self._wait_reason and report.state != State.SKIPPED:
             return replace(report, state=State.INITIALISING, doubt=self._wait_reason)
-        return report
+        return Report(State.TRACKING) if report.state == State.PAUSED else report
 
     def publish(self, capture: Capture, estimate: Estimate) -> None:
-        if estimate.motion:
-            self._latest_capture = capture
+        self._latest = capture
+        if self.pipeline.latest:
+            pose = self.pipeline.latest.T_odom_base
+            if displacement(inverse(self._resting_pose) @ pose, TYPICAL_RANGE_M) > _MIN_MOTION_M:
+                self._resting_pose, self._motion_time = pose, time.monotonic()
 
-    def _on_map(self, grid: OccupancyGrid) -> None:
-        info = grid.info
-        try:
-            if len(grid.data) != info.width * info.height:
-                raise InputError("its size does not match its data")
-            occupancy = np.frombuffer(grid.data, np.int8).reshape(info.height, info.width)
-            origin = to_transform(info.origin.position, info.origin.orientation)
-            self._map = map_from_occupancies(occupancy, info.resolution, origin)
-        except InputError as error:
-            warn_throttled("ignored a map: %s", error)
-            return
-        self._map_frame = grid.header.frame_id or self._map_frame
-        if self._wait_reason and self._search is None:
+    def poll(self) -> None:
+        super().poll()
+        self._poll_map()
+        is_taken = not self._wait_reason and self._is_localizer_running()
+        if is_taken and not self.paused:
+            logger.info("a localizer has taken the pose")
+            self.pause()
+        elif self.paused and not is_taken:
+            logger.info("the localizer has gone, so the robot is searched for again")
+            self._search_again()
+        elif not self.paused:
             with self.pipeline_lock:
-                self.pipeline.repeat_query()
+                self.pipeline.poll()
+                self._publish_if_due()
 
-    def _relocalize(self) -> None:
+    def _poll_map(self) -> None:
+        if self._maps and (new := self._maps.poll()):
+            with self.pipeline_lock:
+                self.pipeline.set_map(new[0])
+                self.pipeline.reset()
+            self._map_frame = new[1] or self._map_frame
+            if self.paused:  # a SLAM's map changes all the time
+                notice = "the map has changed; if it is of another place, call %s"
+                warn_throttled(notice, self.resolve_service_name("~/locate"))
+            else:
+                self._wait_reason, self._publish_time = self.pipeline.doubt, -math.inf
+
+    def _on_answer(self, _: PoseWithCovarianceStamped) -> None:
+        self._has_answer = True
+
+    def _is_localizer_running(self) -> bool:
+        self._has_answer &= self.count_publishers(self.resolve_topic_name("amcl_pose")) > 0
+        tree, stamp = self.sensor.tree, self._latest.stamp if self._latest else 0
+        children = tree.children(self._map_frame)
+        is_on_tf = any(self._map_frame in tree.parents(each, stamp) for each in children)
+        return self._has_answer or is_on_tf
+
+    def _search_again(self) -> str:
         """Forgets the earlier scans, as the robot may have been kidnapped."""
         with self.pipeline_lock:
             self.pipeline.restart()
-            self._search, self._wait_reason = None, "the search has not ended"
+            self.pipeline.reset()
+            self._wait_reason, self._publish_time = self.pipeline.doubt, -math.inf
+            self.resume()
+        return "searching; the pose will come on initialpose, and ~/status says what it waits for"
 
-    def _poll_search(self) -> None:
-        """Starts a search, or handles the result of one that has ended."""
-        if not self._wait_reason or self._map is None or (self._search and not self._search.done()):
-            return
-        with self.pipeline_lock:
-            if self._search:
-                self._publish_if_reliable(self._search)
-            elif query := self.pipeline.next_query():
-                self._search = self.background.submit(
-                    query.search, self._map, self._scan_parameters
-                )
+    def _publish_if_due(self) -> None:
+        if reason := self._reason_to_wait():
+            if self._wait_reason not in ("", reason):
+                logger.info("waiting: %s", reason)
+                self._wait_reason = reason
+        elif time.monotonic() - self._publish_time > _REPEAT_PERIOD_S and self.pipeline.latest:
+            header = to_header(self.pipeline.latest.stamp, self._map_frame)
+            pose, covariance = self.pipeline.pose, self.pipeline.covariance
+            self._poses.publish(to_pose_with_covariance(header, pose, covariance))
+            self._wait_reason, self._publish_time, self._has_answer = "", time.monotonic(), False
 
-    def _publish_if_reliable(self, search: Future[QueryResult]) -> None:
-        if error := search.exception():
-            if not isinstance(error, InputError):
-                logger.error("the search failed", exc_info=error)
-            return self._wait(str(error))
-        if doubt := search.result().match.doubt:
-            return self._wait(doubt)
-        latest = self._latest_capture
-        if latest is None or latest.T_base_sensor is None:
-            return self._wait("the scanner's mount is unknown; publish it, or set mount")
-        if not self._pose_publisher.get_subscription_count():  # AMCL would miss it
-            return self._wait("nothing subscribes to initialpose", search_again=False)
-        if not (location := self.pipeline.location(search.result())).reliable:
-            return self._wait(location.doubt)
-        message = PoseWithCovarianceStamped(header=to_header(latest.stamp, self._map_frame))
-        message.pose.pose = to_pose(location.T_map_base)
-        message.pose.covariance = location.covariance.ravel()
-        self._pose_publisher.publish(message)
-        logger.info(
-            "found the robot at x %.2f, y %.2f, yaw %.2f", *planar_pose(location.T_map_base)
-        )
-        self._search, self._wait_reason = None, ""
-
-    def _wait(self, reason: str, search_again: bool = True) -> None:
-        if reason != self._wait_reason:
-            logger.info("waiting: %s", reason)
-        self._wait_reason = reason
-        if search_again:
-            self._search = None
+    def _reason_to_wait(self) -> str:
+        if self._maps and self._maps.is_loading:
+            return "a new map is being prepared"
+        if doubt := self.pipeline.doubt:
+            return doubt
+        if self._latest is None or self._latest.T_base_sensor is None:
+            return "the scanner's mount is unknown; publish it, or set mount"
+        if not self._poses.get_subscription_count():  # AMCL would miss it
+            return "nothing subscribes to initialpose"
+        is_moving = time.monotonic() - self._motion_time < _REST_S
+        return "driving on confirms the place" if is_moving and not self.pipeline.has_driven else ""

@@ -23,7 +23,8 @@ from gtm_core.io.sensors.inputs import Capture, SensorInput
 from gtm_core.pipelines.frames import Frame
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
 from gtm_core.runtime.log import logger, warn_throttled
-from gtm_core.settings.groups import ON_REQUEST, ROLES, InputParameters, MountParameters
+from gtm_core.settings.groups import InputParameters, MountParameters
+from gtm_core.settings.nodes import ON_REQUEST, ROLES, ros_name
 from gtm_ros.conversions import to_header, to_status
 from gtm_ros.diagnostics import Diagnostics
 from gtm_ros.inputs import Inputs
@@ -62,10 +63,10 @@ class PipelineNode(Node, ABC):
     live_parameters: tuple[str, ...] = ()  # that this node applies at run time, unlike others
 
     def __init__(self, name: str) -> None:
-        super().__init__(name, automatically_declare_parameters_from_overrides=True)
+        super().__init__(ros_name(name), automatically_declare_parameters_from_overrides=True)
         forward_logs(self)
         self.settings = declare_parameters(self, name, self.live_parameters)
-        self.frame_ids = MountParameters.pick(self.settings)
+        self.frame_ids = self.mount_parameters()
         self._unrequested = [role for role in ON_REQUEST[name] if not self._is_requested(role)]
         self.roles = tuple(role for role in ROLES[name] if role not in self._unrequested)
         self.paused = False
@@ -76,6 +77,13 @@ class PipelineNode(Node, ABC):
         self._decoder = futures.ThreadPoolExecutor(1)
         self._status_publisher = self.create_publisher(Status, "~/status", 10)
         self.add_on_set_parameters_callback(self._on_set_parameters)
+
+    def mount_parameters(self) -> MountParameters:
+        return MountParameters.pick(self.settings)
+
+    def choose_scanner(self, laser: bool) -> None:
+        motion_roles = (role for role in self.roles if role not in ("scan", "points"))
+        self.roles = "scan" if laser else "points", *motion_roles
 
     def configure(self, sensor: SensorInput[Any], pipeline: Pipeline[Any]) -> None:
         """Sets the pipeline and its sensor, and compiles the kernels before any frame arrives."""
@@ -99,7 +107,7 @@ class PipelineNode(Node, ABC):
         )
         self.sensor.expect(filter(self._is_requested, self.roles))
         for role in self.roles:
-            self.inputs.subscribe(role)
+            self.inputs.subscribe(role, self.settings.get(f"{role}_topic", role))
         self.create_wall_timer(_DISCOVERY_PERIOD_S, self.refresh_inputs)
         self.create_wall_timer(POLL_PERIOD_S, self.poll)
         self.create_wall_timer(_DIAGNOSTICS_PERIOD_S, self._publish_diagnostics)
@@ -161,10 +169,11 @@ class PipelineNode(Node, ABC):
         """Creates a timer that also runs while simulated time stands still."""
         self.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
-    def create_trigger_service(self, name: str, action: Callable[[], None]) -> None:
+    def create_trigger_service(self, name: str, action: Callable[[], str | None]) -> None:
+        """`action` may return a message for the caller."""
+
         def respond(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-            action()
-            response.success = True
+            response.success, response.message = True, action() or ""
             return response
 
         self.create_service(Trigger, name, respond)
@@ -202,7 +211,7 @@ class PipelineNode(Node, ABC):
                 self.pipeline.restart()
             try:
                 estimate = self.pipeline.skip(capture.readings) if paused else self._estimate(job)
-                report = Report(State.PAUSED) if paused else self.status_report(estimate.report)
+                report = self.status_report(Report(State.PAUSED) if paused else estimate.report)
                 seconds = estimate.seconds
                 self.publish(capture, estimate)
             except Exception:  # a robot is better off with a lost frame than with a silent node

@@ -8,7 +8,7 @@ from rclpy.node import Node
 
 from gtm_core.errors import InputError
 from gtm_core.settings.definition import Definition, definitions_of, misspelling_of
-from gtm_core.settings.groups import GROUPS
+from gtm_core.settings.nodes import GROUPS, is_ignored
 
 _RCLPY_PREFIXES = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
@@ -29,6 +29,8 @@ def declare_parameters(
         node.undeclare_parameter(name)
         if name in definitions:
             values[name] = definitions[name].checked(name, override.value)
+        elif is_ignored(node_name, name):
+            continue
         elif meant := misspelling_of(name, definitions, names_of_all_nodes):
             raise InputError(f"unknown parameter {name}; did you mean {meant}?")
         else:  # a file under /** holds other nodes' parameters too

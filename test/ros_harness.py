@@ -127,11 +127,16 @@ class Harness(Node):
         self.idle(0.2)
         return received
 
-    def send(self, topic, message, qos=20):
+    def connect(self, topic, message, qos):
+        """Creates a publisher unless there is one, and waits for a subscriber."""
         if topic not in self._own_publishers:
             self._own_publishers[topic] = self.create_publisher(type(message), topic, qos)
             self.wait(self._own_publishers[topic].get_subscription_count)
             self.idle(0.4)
+
+    def send(self, topic, message, qos=20):
+        if topic not in self._own_publishers:
+            self.connect(topic, message, qos)
             self._wait_for_handover(topic, self._own_publishers[topic].qos_profile.reliability)
         self._own_publishers[topic].publish(message)
 

@@ -1,8 +1,9 @@
+import numpy as np
 from helpers import assert_close
 from lasers import TRUTH, laser_entries, twin_rooms
 from ros_harness import LATCHED, pose_of, ros_type, to_rclpy
 
-from gtm_core.geometry import apply
+from gtm_core.geometry import apply, planar_transform
 from gtm_core.io import messages
 from gtm_core.io.formats.clouds import write_points
 from gtm_core.io.formats.points import as_records
@@ -10,6 +11,7 @@ from gtm_core.io.sensors.clouds import cloud_message
 from gtm_core.pipelines.pipeline import State
 from gtm_core.scene.room import Room
 from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
+from gtm_ros.conversions import to_grid, to_header
 
 POSE, STATUS = "geometry_msgs/msg/PoseWithCovarianceStamped", "gtm_ros/msg/Status"
 
@@ -38,12 +40,42 @@ def test_waits_for_a_map_and_a_subscriber_then_publishes_the_current_pose(ros):
     assert_close(pose_of(initial_poses[0]), TRUTH[8], 0.06, 1)
 
     ros.feed("scan", scans[9:11], statuses)
-    assert (len(initial_poses), statuses[-1].state) == (1, State.TRACKING)
-    assert ros.call("locate/locate").success
-    ros.feed("scan", scans[:1], statuses)  # the robot was kidnapped back to its start
-    ros.wait(lambda: len(initial_poses) == 2)
-    assert_close(pose_of(initial_poses[1]), TRUTH[0], 0.06, 1)
+    assert statuses[-1].state == State.TRACKING
+    ros.wait(lambda: initial_poses[-1].header.stamp == scans[10].header.stamp)  # nobody took it
+    assert_close(pose_of(initial_poses[-1]), TRUTH[10], 0.06, 1)
     assert not ros.count_publishers("/tf")
+
+    ros.connect("amcl_pose", initial_poses[0], LATCHED)
+    ros.send("amcl_pose", initial_poses[0])
+    ros.wait(lambda: "has taken the pose" in node.output)
+    ros.feed("scan", scans[11:12], statuses)
+    assert (statuses[-1].state, statuses[-1].frame_ms) == (State.TRACKING, 0)
+
+    grid.info.origin.position.x += 5
+    ros.send("map", grid)
+    ros.wait(lambda: "the map has changed" in node.output)
+    assert "searching" in ros.call("locate/locate").message
+    initial_poses.clear()
+    ros.feed("scan", scans[:1], statuses)  # the robot was kidnapped back to its start
+    ros.wait(lambda: initial_poses)
+    assert_close(pose_of(initial_poses[0]), planar_transform(5, 0, 0) @ TRUTH[0], 0.06, 1)
+
+
+def test_a_map_that_is_replaced_before_the_pose_is_taken(ros):
+    node = ros.start("locate")
+    statuses = ros.listen("locate/status", STATUS)
+    mount, *scans = (to_rclpy(entry[2]) for entry in laser_entries())
+    ros.send("/tf_static", mount, LATCHED)
+    ros.feed("scan", scans[:2], statuses)
+    percent, corner = Room().occupancy_grid()
+    for world in np.eye(4), planar_transform(3, 1, 0.5):
+        origin = world @ planar_transform(*corner, 0)
+        ros.send("map", to_grid(to_header(0, "map"), percent, 0.05, origin))  # volatile
+        ros.wait(lambda: "nothing subscribes" in node.output)
+    ros.wait(lambda: "origin has a yaw" in node.output)
+    initial_poses = ros.listen("initialpose", POSE, LATCHED)
+    ros.wait(lambda: initial_poses)
+    assert_close(pose_of(initial_poses[0]), world @ TRUTH[1], 0.06, 1)
 
 
 def test_reports_the_ambiguity_of_two_identical_rooms(ros, tmp_path):
