@@ -7,12 +7,13 @@ from typing import Any
 
 from gtm_core.errors import InputError
 from gtm_core.settings.definition import definitions_of
-from gtm_core.settings.groups import GROUPS, ON_REQUEST, ROLES
+from gtm_core.settings.nodes import GROUPS, ON_REQUEST, ROLES, STAND_INS
 
 _OTHER_TOPICS = {
     "planar_odom": ("odom",),
     "scan_registration": ("odom",),
     "locate": ("map", "initialpose"),
+    "localization": ("initialpose", "amcl_pose"),
 }
 _COMMON_ARGUMENTS = {
     "namespace": ("", "Of the node, the player and their relative topics."),
@@ -42,6 +43,10 @@ def launch_arguments(node: str) -> dict[str, tuple[str, str]]:
     topics = topic_arguments(node).items()
     arguments = {name: (role, f"The topic for {role}.") for name, role in topics}
     arguments |= _COMMON_ARGUMENTS
+    if node in STAND_INS:
+        arguments["tf"] = "", "The topic for /tf. Default: tf in the namespace, as Nav2 has it."
+    if node == "localization":
+        arguments["map"] = "", "A Nav2 map.yaml, or a cloud. Default: the map topic is read."
     for role in ON_REQUEST[node]:
         arguments[role] = "", f"The topic for {role}. Default: none is used."
     for name, definition in definitions_of(GROUPS[node]).items():
@@ -58,9 +63,9 @@ def parse_argument(node: str, name: str, text: str, config: Path) -> Any:
             if path.is_file():
                 return str(path)
         raise InputError(f"params_file {text} is neither a file nor a preset in {config}")
-    if name == "source":
+    if name in ("source", "map") and name not in topic_arguments(node):
         if not (path := Path(text).expanduser()).exists():
-            raise InputError(f"source {text} does not exist")
+            raise InputError(f"{name} {text} does not exist")
         return str(path)
     if name == "namespace" or name in topic_arguments(node):
         if not _ROS_NAME.fullmatch(text):

@@ -14,7 +14,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from gtm_core.errors import InputError
 from gtm_core.settings.definition import definitions_of, misspelling_of
-from gtm_core.settings.groups import GROUPS, ROLES, topic_option
+from gtm_core.settings.nodes import GROUPS, ROLES, STAND_INS, ros_name, topic_option
 from gtm_ros.launch_arguments import launch_arguments, parse_argument, topic_arguments
 from gtm_ros.launch_scope import LaunchScope
 from launch import LaunchContext, LaunchDescription
@@ -51,9 +51,23 @@ def _launch_setup(context: LaunchContext, node: str, scope: LaunchScope) -> list
     pushed_namespace = context.launch_configurations.get("ros_namespace") or ""
     if f"/{pushed_namespace}".endswith("/" + arguments.get("namespace", "").strip("/")):
         arguments.pop("namespace", None)  # a parent often both pushes it and passes it on
+    if node in STAND_INS:
+        _follow_nav2(node, arguments)
     if "tf" in arguments:
         arguments.setdefault("tf_static", f"{arguments['tf']}_static")
     return _node_actions(node, arguments, config, scope.is_top_level)
+
+
+def _follow_nav2(node: str, arguments: dict[str, Any]) -> None:
+    """Nav2 keeps tf in the namespace, and applies a parameter file in whatever namespace."""
+    from gtm_core.io.formats.parameters import read_parameters
+
+    arguments.setdefault("tf", "tf")
+    if "map" in arguments:
+        arguments["map_file"] = arguments.pop("map")
+    if "params_file" in arguments:
+        values = read_parameters(Path(arguments["params_file"]), node, strict=False)
+        arguments |= values | arguments
 
 
 def _check_names(node: str, scope: LaunchScope) -> None:
@@ -128,7 +142,7 @@ def _node_actions(
     }
     in_package: dict[str, Any] = {"package": "gtm_ros", "on_exit": on_exit, **common}
     parameters = [each for each in (arguments.get("params_file"), overrides) if each]
-    actions = [Node(executable=node, name=node, parameters=parameters, **in_package)]
+    actions = [Node(executable=node, name=ros_name(node), parameters=parameters, **in_package)]
     if "source" in arguments:
         options = _player_options(node, arguments, remappings)
         actions.append(Node(executable="play", arguments=options, **in_package))

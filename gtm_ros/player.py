@@ -20,12 +20,17 @@ from rosgraph_msgs.msg import Clock
 from gtm_core.errors import InputError
 from gtm_core.io import messages
 from gtm_core.io.recordings.opening import open_source
-from gtm_core.io.recordings.republishing import known_topics, load_records, without_robot_poses
+from gtm_core.io.recordings.republishing import (
+    known_topics,
+    load_records,
+    without_map_poses,
+    without_robot_poses,
+)
 from gtm_core.io.recordings.source import Record, Source
 from gtm_core.io.recordings.topics import Roles, node_roles
 from gtm_core.pipelines.frames import SECOND
 from gtm_core.runtime.log import logger, progress, warn_throttled
-from gtm_core.settings.groups import ROLES
+from gtm_core.settings.nodes import ROLES, STAND_INS, ros_name
 from gtm_ros.conversions import to_time
 from gtm_ros.middleware import init_ros
 from gtm_ros.msg import Status
@@ -124,7 +129,7 @@ class Player(Node):
 
     def _wait_for_status_topics(self) -> list[str]:
         """The target node's topic, even if another robot's is discovered first, or else all."""
-        target = f"{self.get_namespace().rstrip('/')}/{self._options.node}/status"
+        target = f"{self.get_namespace().rstrip('/')}/{ros_name(self._options.node)}/status"
         if self._options.node in ROLES and self._spin(
             _DISCOVERY_TIMEOUT_S, lambda: self.count_publishers(target)
         ):
@@ -172,9 +177,11 @@ class Player(Node):
             if record.topic == "/tf_static":
                 self._publish_static(messages.deserialise(data, record.type))
             elif record.topic == "/tf" and not self._options.keep_tf:
-                kept = without_robot_poses(
-                    messages.deserialise(data, record.type), self._options.base_frame
-                )
+                message = messages.deserialise(data, record.type)
+                if self._options.node in STAND_INS:  # it reads the wheels there
+                    kept = without_map_poses(message)
+                else:
+                    kept = without_robot_poses(message, self._options.base_frame)
                 if kept.transforms:
                     self._outputs["/tf"].publish(messages.serialise(kept))
             else:

@@ -33,6 +33,14 @@ def without_robot_poses(message: messages.Message, base_frame: str) -> messages.
     return replace(message, transforms=transforms)
 
 
+def without_map_poses(message: messages.Message) -> messages.Message:
+    """The tf message without a recorded localizer's correction."""
+    kept = [
+        each for each in message.transforms if messages.frame_name(each.header.frame_id) != "map"
+    ]
+    return replace(message, transforms=kept)
+
+
 def load_records(records: Iterator[Record]) -> Iterator[tuple[Record, bytes]]:
     """Yields each readable record with its serialised message."""
     for record in records:
