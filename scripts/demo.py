@@ -1,26 +1,14 @@
 """Plays a generated scene, or the user's data, through a real node, and shows the results."""
 
 import argparse
-import os
-import signal
-import subprocess
+import functools
 import sys
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from ament_index_python.packages import get_package_prefix
-from diagnostic_msgs.msg import DiagnosticArray
-from geometry_msgs.msg import PoseWithCovarianceStamped
-from gtm_ros.msg import Status
+from demo_building import localize
+from demo_playback import Recorder, call_save, played
 from gtm_ros.srv import SavePanorama
-from nav_msgs.msg import Odometry
-from rclpy.executors import SingleThreadedExecutor
-from rclpy.node import Node
-from sensor_msgs.msg import Image
 
 from gtm_core.cli.main import main as gtm
 from gtm_core.errors import InputError, NoResultError
@@ -31,7 +19,7 @@ from gtm_core.io.formats.points import points_and_times
 from gtm_core.io.formats.trajectories import tum_row
 from gtm_core.io.messages import stamp_of, to_transform
 from gtm_core.io.recordings.opening import open_source, open_trajectory
-from gtm_core.io.recordings.topics import node_roles, scan_roles
+from gtm_core.io.recordings.topics import scan_roles
 from gtm_core.io.results.drawing import plot_registration, plot_trajectories
 from gtm_core.io.results.metrics import drift, path_lengths
 from gtm_core.io.sensors.clouds import cloud_records
@@ -39,11 +27,9 @@ from gtm_core.io.sensors.images import ImageDecoder
 from gtm_core.io.sensors.mounts import TransformTree
 from gtm_core.io.sensors.tf_messages import decode_transforms
 from gtm_core.pipelines.frames import SECOND
-from gtm_core.pipelines.pipeline import State
 from gtm_core.pipelines.scan.registration import register
 from gtm_core.scene import indoor, sequence
-from gtm_core.settings.groups import ROLES, RegistrationParameters, topic_option
-from gtm_ros.middleware import init_ros
+from gtm_core.settings.groups import RegistrationParameters
 
 NODES = {
     "odom": "planar_odom",
@@ -52,49 +38,8 @@ NODES = {
     "panorama": "panorama",
     "locate": "locate",
 }
+MAP_JOBS = {"localize": localize}
 FRAME_COUNT = 200
-
-
-class Recorder(Node):
-    def __init__(self, node: str) -> None:
-        super().__init__("demo")
-        self.spinner = SingleThreadedExecutor()
-        self.spinner.add_node(self)
-        self.statuses: list[Status] = []
-        self.poses: dict[int, Array] = {}
-        self.debug_image: Image | None = None
-        self.create_subscription(Status, f"{node}/status", self.statuses.append, 1000)
-        self.is_connected = False
-        self.create_subscription(
-            DiagnosticArray, "/diagnostics", lambda _: setattr(self, "is_connected", True), 1
-        )
-        self.create_subscription(Odometry, "odom", self._on_odometry, 1000)
-        self.initial_poses: list[PoseWithCovarianceStamped] = []
-        self.create_subscription(
-            PoseWithCovarianceStamped, "initialpose", self.initial_poses.append, 1
-        )
-        self.create_subscription(Image, f"{node}/debug_image", self._on_debug_image, 1)
-
-    def _on_odometry(self, message: Odometry) -> None:
-        pose = message.pose.pose
-        self.poses[stamp_of(message)] = to_transform(pose.position, pose.orientation)
-
-    def _on_debug_image(self, image: Image) -> None:
-        if self.debug_image is None or (
-            self.statuses and self.statuses[-1].state == State.TRACKING
-        ):
-            self.debug_image = image
-
-
-@contextmanager
-def run_program(program: str, *arguments: str) -> Iterator[Any]:
-    path = Path(get_package_prefix("gtm_ros"), "lib", "gtm_ros", program)
-    process = subprocess.Popen([sys.executable, path, *arguments])
-    try:
-        yield process
-    finally:
-        process.send_signal(signal.SIGINT)
-        process.wait()
 
 
 def generate_scene(job: str, out: Path) -> Path:
@@ -182,19 +127,8 @@ def report_location(recorder: Recorder, path: Path, map_file: str, out: Path) ->
         print(f"That is {100 * np.linalg.norm((pose - true_pose)[:3, 3]):.1f} cm from the truth")
 
 
-def save_panorama(recorder: Recorder, out: Path) -> None:
-    client = recorder.create_client(SavePanorama, "panorama/save")
-    client.wait_for_service()
-    future = client.call_async(SavePanorama.Request(folder=str(out.resolve())))
-    recorder.spinner.spin_until_future_complete(future)
-    if not future.result().success:
-        raise NoResultError(future.result().message)
-    print(f"{future.result().message}\nPanorama: {out / 'panorama.png'}")
-
-
 def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> None:
     node = NODES[job]
-    out.mkdir(parents=True, exist_ok=True)
     if job == "indoor" and path is None:
         settings = {
             "depth": indoor.DEPTH,
@@ -205,74 +139,34 @@ def demo(job: str, path: Path | None, settings: dict[str, str], out: Path) -> No
     if job == "locate":
         settings.setdefault("map_file", str(path.with_name(indoor.MAP)))
         read_map(Path(settings["map_file"]))  # fails before anything is started
-    chosen_topics = {
-        role: settings.pop(name)
-        for role in ROLES[node]
-        if (name := role.replace("/", "_")) in settings
-    }
-    chosen_topics = {role: topic for role, topic in chosen_topics.items() if topic}
-    mode = settings.get("mode", "auto")
-    node_roles(open_source(path), node, chosen_topics, mode)  # fails before anything is started
-    parameters = [word for name, value in settings.items() for word in ("-p", f"{name}:={value}")]
-    parameters += [word for role in chosen_topics for word in ("-r", f"{role}:={role}")]
-    topics = [
-        f"--mode={mode}",
-        *(f"{topic_option(role)}={name}" for role, name in chosen_topics.items()),
-    ]
-
-    # A domain of its own keeps the demo apart from a robot's software on this machine.
-    os.environ.setdefault("ROS_DOMAIN_ID", str(20 + os.getpid() % 80))
-    init_ros([])
-    recorder = Recorder(node)
-    with ExitStack() as stack:
-        node_process = stack.enter_context(
-            run_program(node, "--ros-args", "-p", "use_sim_time:=true", *parameters)
-        )
-        # Until the node has discovered the recorder, its outputs would go unrecorded.
-        while node_process.poll() is None and not recorder.is_connected:
-            recorder.spinner.spin_once(timeout_sec=0.1)
-        player = stack.enter_context(
-            run_program("play", str(path), "--for", node, "--wait", "--rate", "inf", *topics)
-        )
-        while player.poll() is None and node_process.poll() is None:
-            recorder.spinner.spin_once(timeout_sec=0.1)
-        if node_process.poll() is not None or player.returncode:
-            raise InputError("the node or the player stopped; its message above says why")
-        end = time.monotonic() + 0.5
-        while time.monotonic() < end:
-            recorder.spinner.spin_once(timeout_sec=0.1)
-        statuses = recorder.statuses
-        lost = sum(status.state == State.LOST for status in statuses)
-        milliseconds = np.median([status.frame_ms for status in statuses] or [0])
-        degraded = sum(status.degraded for status in statuses)
-        print(
-            f"\n{len(statuses)} frames, {lost} lost, {degraded} degraded, "
-            f"{milliseconds:.0f} ms per frame"
-        )
+    with played(node, path, settings) as recorder:
         if job == "panorama":
-            save_panorama(recorder, out)
+            print(call_save(recorder, SavePanorama, "panorama/save", folder=str(out.resolve())))
+            print(f"Panorama: {out / 'panorama.png'}")
         elif job == "locate":
             report_location(recorder, path, settings["map_file"], out)
         else:
             report_odometry(recorder, path, out)
     if job == "lidar":
-        report_registration(path, chosen_topics, out)
+        report_registration(path, {"points": settings.get("points", "")}, out)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/demo", description=__doc__)
-    parser.add_argument("words", nargs="*", metavar=f"[{'|'.join(NODES)}] [PATH] [NAME:=VALUE ...]")
+    parser.add_argument(
+        "words", nargs="*", metavar=f"[{'|'.join(NODES | MAP_JOBS)}] [PATH] [NAME:=VALUE ...]"
+    )
     parser.add_argument("--out", type=Path, help="default: out/demo/<job>")
     arguments = parser.parse_intermixed_args()
     settings = dict(word.split(":=", 1) for word in arguments.words if ":=" in word)
     words = [word for word in arguments.words if ":=" not in word]
-    job = words.pop(0) if words and words[0] in NODES else "odom"
+    job = words.pop(0) if words and words[0] in NODES | MAP_JOBS else "odom"
     if len(words) > 1:
         parser.error("give one PATH at most")
     try:
-        demo(
-            job, Path(words[0]) if words else None, settings, arguments.out or Path("out/demo", job)
-        )
+        path, out = Path(words[0]) if words else None, arguments.out or Path("out/demo", job)
+        out.mkdir(parents=True, exist_ok=True)
+        MAP_JOBS.get(job, functools.partial(demo, job))(path, settings, out)
     except (InputError, NoResultError) as error:
         print(f"demo: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
