@@ -21,6 +21,7 @@ PARTS = (
     "laser_ablation",
     "faults",
     "locating",
+    "localizing",
     "photo_pairs",
     "panorama",
     "panorama_ablation",

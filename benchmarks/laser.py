@@ -144,6 +144,16 @@ def relation_errors(folder: Path, frames: list[Scan], poses: Array) -> tuple[Arr
     return np.array(local), np.array(loops)
 
 
+def relation_offsets(folder: Path, frames: list[Scan], poses: Array) -> Array:
+    """For each relation, its error in metres and in degrees."""
+    pairs = relations(folder, frames)
+    errors = [
+        inverse(truth) @ inverse(poses[first]) @ poses[second] for first, second, truth in pairs
+    ]
+    x, y, yaw = np.transpose(list(map(planar_pose, errors)))
+    return np.column_stack([np.hypot(x, y), np.degrees(np.abs(yaw))])
+
+
 def _karto(bag: Path, frames: list[Scan], seed: int) -> tuple[Array, float]:
     """As slam_toolbox runs it: against the last ten scans, after every 0.5 m or radian."""
     import karto_scanmatcher as karto

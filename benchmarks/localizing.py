@@ -1,178 +1,144 @@
-"""Runs the localizer on real logs with a reference, in whole maps and in parts of them."""
+"""Continuous localization on real logs: among crowds, off the map, and after kidnaps."""
 
-import functools
-import itertools
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+import multiprocessing
 from pathlib import Path
 
-import cv2
 import numpy as np
 
-from benchmarks.crowds import carried, with_crowd
-from benchmarks.laser import recording
-from gtm_core.geometry import Array, apply, inverse
+from benchmarks.crowds import with_crowd
+from benchmarks.laser import noisy_scans, recording, relation_offsets
+from benchmarks.localizer_trials import (
+    MAX_ERROR_M,
+    MENDING_M,
+    Drive,
+    Kidnap,
+    Log,
+    is_healthy,
+    kidnap,
+    new_localizer,
+)
+from benchmarks.report import Run, median_and_range
+from benchmarks.tracking import Recording
 from gtm_core.io.formats.maps import read_occupancy_map
 from gtm_core.io.formats.trajectories import read_trajectory
-from gtm_core.pipelines.frames import SECOND, Scan
-from gtm_core.pipelines.localization.localizer import Localizer
-from gtm_core.pipelines.pipeline import Estimate, State
-from gtm_core.pipelines.scan.grid.occupancy_map import OccupancyMap
-from gtm_core.settings.nav2 import MapScanParameters
+from gtm_core.pipelines.frames import SECOND
 
-MAX_ERROR_M = 0.5
-MENDING_M = 3.0
-_NOTICE_SCANS = 3
-_MIN_KIDNAP_M = 3.0
-_MAX_AFTER_KIDNAP_M = 6.0
-_SETTLING_M = 1.0  # driven at the right place before each kidnap
-
-
-@dataclass(frozen=True)
-class Log:
-    scans: list[Scan]
-    map: OccupancyMap
-    reference: Array  # poses of the base at some of the scans
-    indices: Array  # of those scans
-
-    @classmethod
-    @functools.cache
-    def read(cls, folder: Path, count: int | None = None) -> "Log":
-        scans = list(itertools.islice(recording(folder).frames(), count))
-        truth = read_trajectory(folder / "truth.txt")
-        stamps = np.array([each.stamp / SECOND for each in scans])
-        indices = np.searchsorted(stamps, truth.seconds - 1e-4)
-        known = indices < len(scans)
-        return cls(
-            scans, read_occupancy_map(folder / "map.yaml"), truth.poses[known], indices[known]
-        )
-
-    @functools.cached_property
-    def positions(self) -> Array:
-        """At every scan, interpolated along the distance that the wheels have rolled."""
-        wheels = np.array([each.wheels.pose[:2, 3] for each in self.scans])
-        rolled = (
-            np.linalg.norm(np.diff(wheels, axis=0, prepend=wheels[:1]), axis=1) + 1e-6
-        ).cumsum()
-        known = rolled[self.indices]
-        return np.column_stack([np.interp(rolled, known, self.reference[:, k, 3]) for k in (0, 1)])
-
-    @functools.cached_property
-    def steps(self) -> Array:
-        """The metres driven up to each scan from the one before it."""
-        return np.linalg.norm(np.diff(self.positions, axis=0, prepend=self.positions[:1]), axis=1)
-
-    def part_of_map(self, share: float) -> OccupancyMap:
-        """The cells that the first so much of the log has seen."""
-        seen = np.zeros(self.map.free.shape, np.uint8)
-        for pose, index in zip(self.reference, self.indices, strict=True):
-            if index < share * len(self.scans):
-                scan = self.scans[index]
-                T_grid_sensor = inverse(self.map.T_map_grid) @ pose @ scan.T_base_sensor
-                ends = apply(T_grid_sensor, scan.points)[:, :2]
-                starts = np.broadcast_to(T_grid_sensor[:2, 3], ends.shape)
-                beams = np.stack([starts, ends], axis=1) / self.map.cell
-                cv2.polylines(seen, beams.astype(np.int32), False, 1, 2)
-        return replace(
-            self.map, occupied=self.map.occupied & (seen > 0), free=self.map.free & (seen > 0)
-        )
-
-    def is_on(self, scan_map: OccupancyMap) -> Array:
-        """For each scan, whether the robot is in the map's free space."""
-        x, y = ((self.positions - scan_map.T_map_grid[:2, 3]) / scan_map.cell).astype(int).T
-        return scan_map.free[y, x]
+_LOGS = {"Intel": "intel_drive", "Freiburg": "freiburg"}
+_CASES = "as recorded", "half the beams blocked", "part of the map"
+_MAPPED_SHARE = 0.3  # of the log, whose scans make the part of the map
+_KIDNAPS = (  # per log
+    ("to a mapped place", 225, True, 0.0),
+    ("off the map", 25, False, 0.0),
+    ("40 % of the beams blocked", 50, True, 0.4),
+)
+_FOREIGN_SCANS = 2000
+_TIMED_SCANS = 3000
 
 
-@dataclass(frozen=True)
-class Drive:
-    """One entry per scan."""
+def measure(run: Run) -> None:
+    if not (laser := run.data / "laser").is_dir():
+        print(f"No laser/ in {run.data}, so it is left out; see --data.")
+        return
+    _time(run, laser)
+    _other_robots(run, laser)
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        rows = []
+        for name, place in _LOGS.items():
+            for case, count, to_mapped, crowd in _KIDNAPS:
+                seeds = range(count // 10 if run.quick else count)
+                jobs = [(laser / place, to_mapped, crowd, seed) for seed in seeds]
+                rows.append([name, case, *_kidnap_cells(pool.starmap(_kidnap, jobs))])
+        header = "Noticed in 3 scans, %", "Mended in 3 m, %", "Wrong jumps", "Healthy wrong scans"
+        run.table("Kidnaps", ["Log", "Case", "Tries", *header], rows)
 
-    estimates: list[Estimate]
-    errors: Array  # metres; NaN without a pose or a reference
-    steps: Array
+        cases = [(name, case) for name in _LOGS for case in _CASES]
+        seeds = range(1 if run.quick else 3)
+        jobs = [
+            (laser / _LOGS[name], case, seed, run.quick) for name, case in cases for seed in seeds
+        ]
+        results = iter(pool.starmap(_figures, jobs, chunksize=1))
+        rows = []
+        for name, case in cases:
+            runs = [next(results) for _ in seeds]
+            rows += [[name, case, k, *median_and_range(each[k] for each in runs)] for k in runs[0]]
+        run.table("Whole logs", ["Log", "Case", "Figure", "Median", "Lowest", "Highest"], rows)
 
-    @classmethod
-    def of(cls, log: Log, scan_map: OccupancyMap, scans: Iterable[Scan]) -> "Drive":
-        localizer = new_localizer(scan_map)
-        estimates = [localizer.process(scan) for scan in scans]
-        positions = np.array([each.pose[:2, 3] for each in estimates])
-        positions[[each.report.state == State.INITIALISING for each in estimates]] = np.nan
-        indices = log.indices[log.indices < len(estimates)]
-        reference = log.reference[: len(indices), :2, 3]
-        errors, steps = np.full(len(estimates), np.nan), np.zeros(len(estimates))
-        errors[indices] = np.linalg.norm(positions[indices] - reference, axis=1)
-        steps[indices[1:]] = np.linalg.norm(np.diff(reference, axis=0), axis=1)
-        return cls(estimates, errors, steps)
-
-    @property
-    def healthy(self) -> Array:
-        return np.array([is_healthy(each) for each in self.estimates])
-
-    def percent(self, mask: Array) -> float:
-        """Of the distance driven."""
-        return 100 * self.steps[mask].sum() / self.steps.sum()
-
-    @property
-    def alarms(self) -> int:
-        """How often a healthy pose became degraded or lost."""
-        used = [each.report.state != State.SKIPPED for each in self.estimates]
-        return int(np.sum(np.diff(self.healthy[used].astype(int)) < 0))
+        pairs = list(zip(_LOGS.values(), reversed(_LOGS.values()), strict=True))
+        counts = pool.starmap(_healthy_scans, [(laser / a, laser / b) for a, b in pairs])
+        rows = [[*pair, _FOREIGN_SCANS, count] for pair, count in zip(pairs, counts, strict=True)]
+        run.table("The wrong building", ["Log", "Map", "Scans", "Healthy scans"], rows)
 
 
-@dataclass(frozen=True)
-class Kidnap:
-    is_mapped: bool
-    noticed: bool
-    mended_m: float  # driven until the pose was right and healthy; infinite if it never was
-    wrong_jumps: int
-    healthy_wrong_scans: int  # after the first three
+def _figures(folder: Path, case: str, seed: int, quick: bool) -> dict[str, float]:
+    log, scans = Log.read(folder), noisy_scans(folder, seed, quick)
+    scan_map = log.part_of_map(_MAPPED_SHARE) if case == _CASES[2] else log.map
+    drive = Drive.of(log, scan_map, with_crowd(scans, 0.5, seed) if case == _CASES[1] else scans)
+    is_off = drive.errors > MAX_ERROR_M
+    figures = {
+        "Over 0.5 m off, % of the way": drive.percent(is_off),
+        "The same while healthy": drive.percent(is_off & drive.healthy),
+        "Healthy, % of the way": drive.percent(drive.healthy),
+    }
+    if case == _CASES[0]:
+        poses = np.array([each.pose for each in drive.estimates])
+        metres, degrees = relation_offsets(folder, scans, poses).mean(axis=0)
+        figures |= {"Relations, m": metres, "Relations, degrees": degrees}
+        figures["False alarms per km"] = 1000 * drive.alarms / drive.steps.sum()
+    return figures
 
 
-def kidnap(log: Log, scan_map: OccupancyMap, to_mapped: bool, crowd: float, seed: int) -> Kidnap:
-    """The robot finds itself at a random scan, and is carried to another, unknown to its wheels."""
-    random, metres, on_map = np.random.default_rng(seed), log.steps.cumsum(), log.is_on(scan_map)
-    weights = log.steps * (metres < metres[-1] - 2 * _MAX_AFTER_KIDNAP_M)
-
-    def draw(allowed: Array) -> int:
-        return random.choice(len(weights), p=weights * allowed / (weights @ allowed))
-
-    def stretch(start: int) -> list[Scan]:
-        return log.scans[start : np.searchsorted(metres, metres[start] + _MAX_AFTER_KIDNAP_M)]
-
-    def is_right(pose: Array, index: int) -> bool:
-        return np.linalg.norm(pose[:2, 3] - log.positions[index]) < MAX_ERROR_M
-
-    settled = 0.0
-    while settled < _SETTLING_M:
-        localizer, start, settled = new_localizer(scan_map), draw(on_map), 0.0
-        for index, last in enumerate(with_crowd(stretch(start), crowd, seed), start):
-            estimate = localizer.process(last)
-            is_good = is_healthy(estimate) and is_right(estimate.pose, index)
-            if (settled := (settled + log.steps[index]) * is_good) >= _SETTLING_M:
-                break
-
-    is_far = np.linalg.norm(log.positions - log.positions[index], axis=1) > _MIN_KIDNAP_M
-    start, known = draw(is_far & (on_map == to_mapped)), localizer.relocalization
-    healthy, mended_m, wrong_jumps = [], np.inf, 0
-    for index, scan in enumerate(with_crowd(carried(last, stretch(start)), crowd, seed), start):
-        estimate = localizer.process(scan)
-        if localizer.relocalization is not known:
-            known, wrong_jumps = (
-                localizer.relocalization,
-                wrong_jumps + (not is_right(estimate.pose, index)),
-            )
-        if is_healthy(estimate) and is_right(estimate.pose, index):
-            mended_m = metres[index] - metres[start]
-            break
-        healthy.append(is_healthy(estimate))
-    noticed = not all(healthy[:_NOTICE_SCANS]) or len(healthy) < _NOTICE_SCANS
-    return Kidnap(to_mapped, noticed, mended_m, wrong_jumps, sum(healthy[_NOTICE_SCANS:]))
+def _kidnap(folder: Path, to_mapped: bool, crowd: float, seed: int) -> Kidnap:
+    log = Log.read(folder)
+    return kidnap(
+        log, log.map if to_mapped else log.part_of_map(_MAPPED_SHARE), to_mapped, crowd, seed
+    )
 
 
-def new_localizer(scan_map: OccupancyMap) -> Localizer:
-    return Localizer(scan_map, MapScanParameters())
+def _kidnap_cells(results: list[Kidnap]) -> list[object]:
+    return [
+        len(results),
+        100 * np.mean([each.noticed for each in results]),
+        100 * np.mean([each.mended_m <= MENDING_M for each in results]),
+        sum(each.wrong_jumps for each in results),
+        sum(each.healthy_wrong_scans for each in results),
+    ]
 
 
-def is_healthy(estimate: Estimate) -> bool:
-    report = estimate.report
-    return report.state in (State.TRACKING, State.STATIONARY) and not report.degraded
+def _healthy_scans(log: Path, other: Path) -> int:
+    localizer = new_localizer(read_occupancy_map(other / "map.yaml"))
+    return sum(is_healthy(localizer.process(each)) for each in Log.read(log, _FOREIGN_SCANS).scans)
+
+
+def _time(run: Run, laser: Path) -> None:
+    rows = []
+    for name, place in _LOGS.items():
+        log = Log.read(laser / place, _TIMED_SCANS)
+        (localizer := new_localizer(log.map)).warm_up()
+        estimates = list(map(localizer.process, log.scans))
+        ms = 1e3 * np.mean([each.seconds for each in estimates if is_healthy(each)])
+        odometry = recording(laser / place).track(log.scans).ms
+        rows.append([name, ms, odometry, ms / odometry])
+    run.table("Milliseconds per tracked scan", ["Log", "Localizer", "gtm lidar", "Ratio"], rows)
+
+
+def _other_robots(run: Run, laser: Path) -> None:
+    wean, neato, rows = laser / "wean", laser / "neato", []
+    maze = Recording(
+        neato / "ac109_3_demo.bag", {"scan": "/stable_scan", "wheel_odom": "/odom"}, scans=True
+    )
+    for name, drive, map_file, truth_file in (
+        *(
+            (f"Wean Hall, {k}", recording(wean / k), wean / "map.yaml", wean / k / "reference.txt")
+            for k in ("run1", "run3")
+        ),
+        ("Neato", maze, neato / "ac109_3.yaml", neato / "ac109_3_truth.txt"),
+    ):
+        localizer, truth = new_localizer(read_occupancy_map(map_file)), read_trajectory(truth_file)
+        estimates = [(scan.stamp / SECOND, localizer.process(scan)) for scan in drive.frames()]
+        found = np.array([(time, *each.pose[:2, 3]) for time, each in estimates if each.motion])
+        known = (truth.seconds >= found[0, 0]) & (truth.seconds <= found[-1, 0])
+        ours = [np.interp(truth.seconds[known], found[:, 0], found[:, k]) for k in (1, 2)]
+        errors = np.hypot(*(ours - truth.poses[known, :2, 3].T))
+        rows.append([name, found[0, 0] - estimates[0][0], *np.quantile(errors, (0.5, 0.95, 1))])
+    header = "Found after, s", "Median error, m", "95th percentile", "Largest"
+    run.table("Other robots and maps", ["Run", *header], rows)

@@ -10,8 +10,9 @@ import numpy as np
 
 from benchmarks.cloud_sets import listed, load
 from benchmarks.report import Run, megabytes, timed
-from benchmarks.scan_ransac import GridRansac, in_place_of_search
+from benchmarks.scan_ransac import PlaceRansac, in_place_of_search
 from benchmarks.tracking import Recording
+from gtm_core.estimators.place_search import search_places
 from gtm_core.geometry import Array, inverse, planar_pose
 from gtm_core.io.formats.maps import read_occupancy_map
 from gtm_core.io.formats.trajectories import Trajectory, read_trajectory
@@ -24,7 +25,7 @@ from gtm_core.settings.groups import LidarParameters
 _MAX_ERROR_M = 0.3
 _MAX_ERROR_RAD = 0.1
 _LARGE_MAP_CELLS = 4000
-_RANSAC_HYPOTHESES = 40_000  # for each search, which makes a query about as long as with GTM
+_RANSAC_HYPOTHESES = 40_000  # for each search
 
 
 def measure(run: Run) -> None:
@@ -45,9 +46,9 @@ def measure(run: Run) -> None:
         "Tries",
         "Right and reliable",
         "Wrong but reliable",
-        "Median s",
-        "Mean s",
-        "Longest s",
+        "Searches, median s",
+        "Searches, longest s",
+        "Whole call, median s",
     ]
     run.table("gtm locate", ["Set", *header], rows)
     _ablation(run, scan_map, truth, queries, foreign)
@@ -100,7 +101,7 @@ def _ablation(
     """RANSAC also looks for the second best place, and is believed if it finds none."""
     rows = []
     for seed in range(1 if run.quick else 5):
-        with in_place_of_search(GridRansac(_RANSAC_HYPOTHESES, seed)):
+        with in_place_of_search(PlaceRansac(_RANSAC_HYPOTHESES, seed), search_places):
             here = [_locate(scans, scan_map) for scans in queries[:: 5 if run.quick else 1]]
             elsewhere = [_locate(foreign[start:], scan_map) for start in _foreign_starts(run)]
         wrong = _row(elsewhere, [False] * len(elsewhere))[2]
@@ -128,21 +129,23 @@ def _locate(scans: Iterable[Scan], scan_map: ScanMap) -> tuple[Location, float]:
 
 
 def _row(results: list[tuple[Location, float]], right: list[bool]) -> list[float]:
-    reliable, seconds = np.array([(result.reliable, took) for result, took in results]).T
+    reliable, searched, took = np.array([(each.reliable, each.seconds, s) for each, s in results]).T
     counts = int(reliable @ right), int(reliable @ np.logical_not(right))
-    return [len(results), *counts, np.median(seconds), seconds.mean(), seconds.max()]
+    return [len(results), *counts, np.median(searched), searched.max(), np.median(took)]
+
+
+def amid_mirror_images(grid: Array) -> Array:
+    """A grid of 200 x 200 m, with this one in its corner."""
+    copies = _LARGE_MAP_CELLS // np.array(grid.shape) + 1
+    large = np.tile(grid[::-1], copies)[:_LARGE_MAP_CELLS, :_LARGE_MAP_CELLS]
+    large[: len(grid), : grid.shape[1]] = grid
+    return large
 
 
 def _in_a_large_map(intel: Path) -> list[object]:
-    """Intel's map, amid mirror images of it, which no pose can fit."""
-    scan_map = read_occupancy_map(intel / "map.yaml")
-    masks = {}
-    for name in "occupied", "free":
-        small = getattr(scan_map, name)
-        masks[name] = np.tile(small[::-1], _LARGE_MAP_CELLS // np.array(small.shape) + 1)[
-            :_LARGE_MAP_CELLS, :_LARGE_MAP_CELLS
-        ]
-        masks[name][: len(small), : small.shape[1]] = small
-    large = replace(scan_map, **masks)
+    small = read_occupancy_map(intel / "map.yaml")
+    large = replace(
+        small, occupied=amid_mirror_images(small.occupied), free=amid_mirror_images(small.free)
+    )
     result, seconds = _locate(_scans(min((intel / "queries").iterdir())), large)
     return [large.square_metres, result.reliable, seconds, megabytes(peak=True)]

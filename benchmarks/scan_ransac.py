@@ -13,7 +13,10 @@ from unittest.mock import patch
 
 import numpy as np
 
-from gtm_core.estimators.field_problem import field_residuals
+from gtm_core.estimators.distance_field import DistanceField
+from gtm_core.estimators.distance_pyramid import DistancePyramid
+from gtm_core.estimators.field_problem import field_problem, field_residuals
+from gtm_core.estimators.place_search import Places
 from gtm_core.geometry import Array
 from gtm_core.runtime.jit import jit
 from gtm_core.search.engine import Certificate, Limits, search
@@ -24,12 +27,14 @@ _MAX_REJECTIONS = 300
 
 
 @contextmanager
-def in_place_of_search(replacement: Callable[..., Any]) -> Iterator[None]:
-    """In every module of the product that has imported `search`."""
+def in_place_of_search(
+    replacement: Callable[..., Any], original: Callable[..., Any] = search
+) -> Iterator[None]:
+    """In every module of the product that has imported the original."""
     with ExitStack() as stack:
         for name, module in list(sys.modules.items()):
-            if name.startswith("gtm_core.") and vars(module).get("search") is search:
-                stack.enter_context(patch.object(module, "search", replacement))
+            if name.startswith("gtm_core.") and vars(module).get(original.__name__) is original:
+                stack.enter_context(patch.object(module, original.__name__, replacement))
         yield
 
 
@@ -55,6 +60,44 @@ class GridRansac:
         poses = poses[_inside(poses, boxes)]
         best, cost = _best_pose(problem.terms, problem.table, poses, threshold, float(ceiling))
         return best, Certificate(cost, cost, True, count, 0.0)
+
+
+class PlaceRansac:
+    """As `GridRansac`, in place of `search_places`. It takes the places that it drew for all."""
+
+    def __init__(self, hypotheses: int, seed: int) -> None:
+        self._hypotheses, self._random = hypotheses, np.random.default_rng(seed)
+        self._field_of: tuple[DistancePyramid, DistanceField, Array] | None = None
+
+    def __call__(
+        self,
+        pyramid: DistancePyramid,
+        points: Array,
+        layers: Array,
+        domain: Array,
+        same_place: Array,
+        ceiling: float,
+        margin: float,
+        max_steps: float,
+    ) -> Places:
+        if self._field_of is None or self._field_of[0] is not pyramid:
+            table = (pyramid.distances / pyramid.scales[0]).astype(np.float32)
+            walls = np.argwhere(table[0] == 0)[:, ::-1].astype(float)
+            self._field_of = pyramid, DistanceField(table, np.zeros(2), 1.0), walls
+        _, field, walls = self._field_of
+        terms, threshold = field_problem(field, points, domain, layers).terms, pyramid.threshold
+        largest = threshold * np.count_nonzero(layers == 0)
+        poses = _draw_poses(terms, walls, domain, self._hypotheses, self._random)
+        poses = poses[_inside(poses, domain[None])]
+        best, cost = _best_pose(terms, field.table, poses, threshold, ceiling * largest)
+        if cost >= ceiling * largest:
+            return Places(None, ceiling, ceiling, None, 0.0, True, int(max_steps) // 5, 0.0)
+        offsets = poses - best
+        offsets[:, 2] = (offsets[:, 2] + math.pi) % (2 * math.pi) - math.pi
+        others, limit = poses[(np.abs(offsets) > same_place).any(axis=1)], cost + margin * largest
+        second, rival = _best_pose(terms, field.table, others, threshold, 1.001 * limit)
+        cost, lead = cost / largest, (rival - cost) / largest
+        return Places(best, cost, cost, second if rival < limit else None, lead, True, 0, 0.0)
 
 
 class CloudRansac:

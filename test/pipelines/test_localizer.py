@@ -13,7 +13,7 @@ from lasers import twin_rooms
 
 import gtm_core
 from benchmarks.crowds import with_crowd
-from benchmarks.localizing import Drive, Log, is_healthy, kidnap, new_localizer
+from benchmarks.localizer_trials import Drive, Log, is_healthy, kidnap, new_localizer
 from gtm_core.geometry import apply, planar_transform
 from gtm_core.io.sensors.laser import laser_points
 from gtm_core.pipelines.localization.hypothesis import Doubt

@@ -4,10 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
+from buildings import tour
 from helpers import before_release
-from ros_harness import LATCHED, recorded
+from ros_harness import LATCHED, command, recorded
 
+from benchmarks.locating import amid_mirror_images
+from gtm_core.io.formats.map_writer import write_map
 from gtm_core.pipelines.pipeline import State
+from gtm_core.scene.building_tour import BAG
 from gtm_ros.conversions import to_time
 
 NODES = "planar_odom", "scan_registration", "panorama"
@@ -75,3 +79,27 @@ def test_memory_stays_flat(ros, drive, turn, name, count):
     assert statuses[-1].state == State.TRACKING
     assert peak < MAX_PEAK_MB
     assert growth < max(MAX_GROWTH_MB_PER_FRAME * 2 * batch, RESOLUTION_MB)
+
+
+@pytest.mark.parametrize(
+    "count", [before_release(4000), pytest.param(100_000, marks=pytest.mark.soak)]
+)
+def test_localization_in_a_map_of_200_metres(ros, tmp_path, count):
+    """Each lap has a kidnap, and ends with another as the recording starts again."""
+    tour().write(tmp_path)
+    percent, origin = tour().building.occupancy_grid()
+    write_map(tmp_path / "large.yaml", amid_mirror_images(percent), 0.05, (*origin, 0))
+    node = ros.start(
+        "localization", environment=RETURN_FREED_BUFFERS, map_file=tmp_path / "large.yaml"
+    )
+    statuses = ros.listen("amcl/status", "gtm_ros/msg/Status")
+    ros.run(command("play", tmp_path / BAG, "--for=localization", "--wait", "--rate=inf", "--loop"))
+    heaps, lap = [], len(tour().stamps)
+    for scans in range(lap - 100, count, lap):
+        ros.wait(lambda scans=scans: len(statuses) >= scans, 600)
+        heaps.append(node.memory_mb("RssAnon"))
+    healthy, peak = np.mean([not each.degraded for each in statuses]), node.memory_mb("VmHWM")
+    print(f"peak {peak:.0f} MB, heap {heaps[0]:.1f} to {heaps[-1]:.1f} MB, {healthy:.0%} healthy")
+    assert healthy > 0.5
+    assert peak < MAX_PEAK_MB
+    assert heaps[-1] - heaps[0] < max(MAX_GROWTH_MB_PER_FRAME * count, RESOLUTION_MB)
