@@ -10,14 +10,15 @@ import cv2
 import numpy as np
 
 from gtm_core.geometry import Array
+from gtm_core.pipelines.visual.lanes import LANES, Lanes, fill, interpolate, load, store, total
 from gtm_core.runtime.jit import fast_jit, inlined
 from gtm_core.runtime.parallel import parallel_for
 
 BORDER_PX = 6  # nearer to the image's edge, a match is dropped
 MIN_NOISE_PX = 0.15  # the standard deviation of the sharpest corner
+PADDING_PX = 16  # around each level of a pyramid
 _WINDOW_PX = (9, 9)
 _PYRAMID_LEVELS = 4
-_PADDING_PX = 16
 _MIN_CORRELATION = 0.65
 _MIN_COARSE_CORRELATION = 0.3  # for a coarse level to initialise the next
 _EARLY_EXIT_CORRELATION = 0.85  # a better match is not retried from the top of the pyramid
@@ -54,12 +55,12 @@ def pyramid(image: Array) -> tuple[Array, ...]:
     for _ in range(_PYRAMID_LEVELS - 1):
         levels.append(cv2.pyrDown(levels[-1]))
     return tuple(
-        cv2.copyMakeBorder(each, *[_PADDING_PX] * 4, cv2.BORDER_REPLICATE) for each in levels
+        cv2.copyMakeBorder(each, *[PADDING_PX] * 4, cv2.BORDER_REPLICATE) for each in levels
     )
 
 
 def pyramid_level(levels: tuple[Array, ...], level: int) -> Array:
-    return levels[level][_PADDING_PX:-_PADDING_PX, _PADDING_PX:-_PADDING_PX]
+    return levels[level][PADDING_PX:-PADDING_PX, PADDING_PX:-PADDING_PX]
 
 
 def optical_flow(
@@ -80,7 +81,7 @@ def optical_flow(
         _track_patches(first, second, starts[part], warps[part], window, pyramidal, *outputs)
 
     parallel_for(track, len(starts))
-    limits = np.subtract(second[0].shape[::-1], 2 * _PADDING_PX + 1 + BORDER_PX)
+    limits = np.subtract(second[0].shape[::-1], 2 * PADDING_PX + 1 + BORDER_PX)
     inside = (ends > BORDER_PX) & (ends < limits)
     indices = np.flatnonzero((correlations > _MIN_CORRELATION) & inside[:, 0] & inside[:, 1])
     floor = MIN_NOISE_PX**2, 0, MIN_NOISE_PX**2
@@ -111,10 +112,13 @@ def _track_patches(
 ) -> None:
     """Refines `ends`, and writes each one's correlation, and xx, xy and yy of its covariance."""
     width, height = window
-    # Patches are flattened, so that loops vectorise. The mask leaves out their one-pixel margin.
-    work = np.zeros((3, (height + 3) * (width + 2)), np.float32)
-    for row in range(height):
-        work[_MASK, row * (width + 2) : row * (width + 2) + width] = 1
+    # The template is sampled with a margin of one pixel, for its gradients.
+    work = np.zeros((_WORK_ROWS, (height + 3) * (width + 2 + LANES)), np.float32)
+    for row in range(height + 2):
+        for column in range(width + 2):
+            work[_OFFSET_X, row * (width + 2) + column] = column - width // 2 - 1
+            work[_OFFSET_Y, row * (width + 2) + column] = row - height // 2 - 1
+            work[_MASK, column] = column < width
     expected = ends.copy()
     # The two finest levels suffice for most patches. The others start again from the coarsest.
     for top in (1, len(first) - 1) if pyramidal else (0, -1):
@@ -136,7 +140,8 @@ def _track_patches(
                     covariances[i, 0], covariances[i, 1], covariances[i, 2] = xx, xy, yy
 
 
-_TEMPLATE, _MASK, _TARGET = range(3)  # the rows of `work`
+_WORK_ROWS = 7
+_OFFSET_X, _OFFSET_Y, _MASK, _SAMPLES, _TEMPLATE, _GRADIENT_X, _GRADIENT_Y = range(_WORK_ROWS)
 
 
 @inlined
@@ -147,23 +152,11 @@ def _warp_template(
     a, b, c, d = warps[i, 1, 1], -warps[i, 0, 1], -warps[i, 1, 0], warps[i, 0, 0]
     inverse_det = 1 / max(a * d - b * c, 0.05)
     a, b, c, d = a * inverse_det, b * inverse_det, c * inverse_det, d * inverse_det
-    right, bottom = np.float32(image.shape[1] - 1.01), np.float32(image.shape[0] - 1.01)
-    left, one, zero = -(width // 2) - 1, np.uint32(1), np.float32(0)
-    for row in range(height + 2):
-        up = row - height // 2 - 1
-        u, v = (
-            np.float32(x + _PADDING_PX + a * left + b * up),
-            np.float32(y + _PADDING_PX + c * left + d * up),
-        )
-        for column in range(width + 2):
-            p, q = min(max(u, zero), right), min(max(v, zero), bottom)
-            j, k = np.uint32(p), np.uint32(q)
-            p, q = p - np.float32(j), q - np.float32(k)
-            upper, lower = np.float32(image[k, j]), np.float32(image[k + one, j])
-            upper += p * (np.float32(image[k, j + one]) - upper)
-            lower += p * (np.float32(image[k + one, j + one]) - lower)
-            work[_TEMPLATE, np.uint32(row * (width + 2) + column)] = upper + q * (lower - upper)
-            u, v = u + np.float32(a), v + np.float32(c)
+    size = work.shape[1]
+    for k in range(0, (height + 2) * (width + 2), LANES):
+        right, down = load(work, _OFFSET_X * size + k), load(work, _OFFSET_Y * size + k)
+        u, v = x + PADDING_PX + a * right + b * down, y + PADDING_PX + c * right + d * down
+        store(work, _SAMPLES * size + k, interpolate(image, u, v))
 
 
 @inlined
@@ -175,53 +168,47 @@ def _align(
     Returns the position, the zero-mean normalised correlation, and the covariance. In the names of
     the sums, `t` is the template, `x` and `y` are its gradients, and `s` is the sampled target.
     """
-    stride, size, count = np.uint64(width + 2), np.uint64(height * (width + 2)), width * height
-    one, two, half = np.uint64(1), np.uint64(2), np.float32(0.5)
-    offset = work[
-        _TEMPLATE, (height // 2 + 1) * (width + 2) + width // 2 + 1
-    ]  # keeps the sums small
-    t = tt = gx = gy = xx = xy = yy = xt = yt = np.float32(0)
-    for k in range(size):
-        mask = work[_MASK, k]
-        value = mask * (work[_TEMPLATE, k + stride + one] - offset)
-        grad_x = mask * half * (work[_TEMPLATE, k + stride + two] - work[_TEMPLATE, k + stride])
-        grad_y = mask * half * (work[_TEMPLATE, k + two * stride + one] - work[_TEMPLATE, k + one])
-        t, tt, gx, gy = t + value, tt + value * value, gx + grad_x, gy + grad_y
-        xx, xy, yy = xx + grad_x * grad_x, xy + grad_x * grad_y, yy + grad_y * grad_y
-        xt, yt = xt + grad_x * value, yt + grad_y * value
-    variance, sxy = float(tt - t * t / count) + 1.0, float(xy - gx * gy / count)
-    sxx, syy = float(xx - gx * gx / count), float(yy - gy * gy / count)
+    stride, size, count = width + 2, work.shape[1], width * height
+    grey = work[_SAMPLES, (height // 2 + 1) * stride + width // 2 + 1]  # keeps the sums small
+    t = tt = gx = gy = xx = xy = yy = xt = yt = fill(0)
+    for left in range(0, width, LANES):
+        mask = load(work, _MASK * size + left)
+        for row in range(height):
+            at, k = _SAMPLES * size + (row + 1) * stride + left + 1, left * height + row * LANES
+            value = mask * (load(work, at) - grey)
+            grad_x = 0.5 * mask * (load(work, at + 1) - load(work, at - 1))
+            grad_y = 0.5 * mask * (load(work, at + stride) - load(work, at - stride))
+            store(work, _TEMPLATE * size + k, value)
+            store(work, _GRADIENT_X * size + k, grad_x)
+            store(work, _GRADIENT_Y * size + k, grad_y)
+            t, tt, gx, gy = t + value, tt + value * value, gx + grad_x, gy + grad_y
+            xx, xy, yy = xx + grad_x * grad_x, xy + grad_x * grad_y, yy + grad_y * grad_y
+            xt, yt = xt + grad_x * value, yt + grad_y * value
+    mean, mean_x, mean_y = total(t) / count, total(gx) / count, total(gy) / count
+    variance, sxy = total(tt - mean * t) + 1.0, total(xy - mean_x * gy)
+    sxx, syy = total(xx - mean_x * gx), total(yy - mean_y * gy)
+    sxt, syt = total(xt - mean * gx), total(yt - mean * gy)
     sxx, syy = sxx + 1e-3 * syy + 1, syy + 1e-3 * sxx + 1
-    inverse_det, cached_column, cached_row, correlation = 1 / (sxx * syy - sxy * sxy), -1, -1, -1.0
+    inverse_det, correlation = 1 / (sxx * syy - sxy * sxy), -1.0
     for _ in range(_MAX_ITERATIONS):
-        u, v = x + _PADDING_PX - width // 2, y + _PADDING_PX - height // 2
+        u, v = x + PADDING_PX - width // 2, y + PADDING_PX - height // 2
         if not (0 <= u < image.shape[1] - width - 1 and 0 <= v < image.shape[0] - height - 1):
             return x, y, -1.0, 0.0, 0.0, 0.0
-        column, row = int(u), int(v)
-        if column != cached_column or row != cached_row:
-            cached_column, cached_row = column, row
-            for r in range(np.uint64(height + 1)):
-                for c in range(np.uint64(width + 1)):
-                    work[_TARGET, r * stride + c] = (
-                        np.float32(image[np.uint64(row) + r, np.uint64(column) + c]) - offset
-                    )
-        p, q = np.float32(u - column), np.float32(v - row)
-        s = ss = st = sx = sy = np.float32(0)
-        for k in range(size):
-            upper = work[_TARGET, k] + p * (work[_TARGET, k + one] - work[_TARGET, k])
-            lower = work[_TARGET, k + stride] + p * (
-                work[_TARGET, k + stride + one] - work[_TARGET, k + stride]
-            )
-            value = work[_MASK, k] * (upper + q * (lower - upper))
-            s = s + value
-            ss = ss + value * value
-            st = st + value * (work[_TEMPLATE, k + stride + one] - offset)
-            sx += value * (work[_TEMPLATE, k + stride + two] - work[_TEMPLATE, k + stride])
-            sy += value * (work[_TEMPLATE, k + two * stride + one] - work[_TEMPLATE, k + one])
-        gain = math.sqrt(variance / (max(float(ss - s * s / count), 0.0) + 1.0))
-        correlation = gain * float(st - s * t / count) / variance
-        ex = float(gain * (sx / 2 - gx * s / count) - (xt - gx * t / count))
-        ey = float(gain * (sy / 2 - gy * s / count) - (yt - gy * t / count))
+        right, down = u - int(u), v - int(v)
+        s = ss = st = sx = sy = fill(0)
+        for left in range(0, width, LANES):
+            mask, at = load(work, _MASK * size + left), int(v) * image.shape[1] + int(u) + left
+            upper = _between_columns(image, at, right)
+            for row in range(height):
+                lower = _between_columns(image, at + (row + 1) * image.shape[1], right)
+                value, upper = mask * (upper + down * (lower - upper) - grey), lower
+                s, ss, k = s + value, ss + value * value, left * height + row * LANES
+                st += value * load(work, _TEMPLATE * size + k)
+                sx += value * load(work, _GRADIENT_X * size + k)
+                sy += value * load(work, _GRADIENT_Y * size + k)
+        gain = math.sqrt(variance / (max(total(ss) - total(s) ** 2 / count, 0.0) + 1.0))
+        correlation = gain * total(st - mean * s) / variance
+        ex, ey = gain * total(sx - mean_x * s) - sxt, gain * total(sy - mean_y * s) - syt
         dx, dy = inverse_det * (sxy * ey - syy * ex), inverse_det * (sxy * ex - sxx * ey)
         length = math.sqrt(dx * dx + dy * dy)
         x, y = x + dx / max(length / 2, 1.0), y + dy / max(length / 2, 1.0)
@@ -229,3 +216,10 @@ def _align(
             break
     noise = 2 * max(1 - correlation, 0.0) * variance / count * inverse_det
     return x, y, correlation, noise * syy, -noise * sxy, noise * sxx
+
+
+@inlined
+def _between_columns(image: Array, index: int, share: float) -> Lanes:
+    """The pixels from this flat index on, moved by a share of a pixel to the right."""
+    pixels = load(image, index)
+    return pixels + share * (load(image, index + 1) - pixels)

@@ -11,6 +11,7 @@ import numpy as np
 
 from gtm_core.geometry import Array, median
 from gtm_core.pipelines.frames import Pinhole
+from gtm_core.pipelines.visual.lanes import LANES, fill, interpolate, load, total
 from gtm_core.pipelines.visual.self_mask import SelfMask
 from gtm_core.runtime.jit import fast_jit
 from gtm_core.runtime.parallel import parallel_for
@@ -22,6 +23,7 @@ _MAX_PATCHES = 160
 _LENGTH_STEP = 0.025  # relative; the candidate lengths are this far apart, and at least a pixel
 _MARGIN_STEPS = 4  # beyond each end of the search range
 _MIN_CORRELATION = 0.55
+_MIN_GREY_VARIANCE = 0.25  # in grey levels squared; a flatter patch shows only rounding
 
 
 def search_length(
@@ -94,6 +96,10 @@ def _grid(camera: Pinhole, shape: tuple[int, ...]) -> tuple[Array, Array]:
     return centres, np.column_stack([camera.normalise(centres), np.ones(len(centres))])
 
 
+_WORK_ROWS = 6
+_U, _V, _W, _INVERSE_DEPTH, _GREY, _MASK = range(_WORK_ROWS)  # u, v, w: the rotated pixel
+
+
 @fast_jit
 def _correlations(
     reference: Array,
@@ -108,39 +114,41 @@ def _correlations(
     scores: Array,
 ) -> None:
     """Each patch's correlation for each length, under `rotation + length * translation plane^T`."""
-    size = width * height
-    terms, warped = np.empty((5, size), np.float32), np.empty((2, size), np.float32)
-    limit_x, limit_y = np.float32(other.shape[1] - 1.01), np.float32(other.shape[0] - 1.01)
+    count = width * height
+    size = (count + LANES - 1) // LANES * LANES
+    work = np.zeros((_WORK_ROWS, size), np.float32)
+    work[_W] = 1  # keeps the spare lanes finite
+    right, bottom = other.shape[1] - 1.01, other.shape[0] - 1.01
     for patch in range(len(corners)):
-        total = squares = 0.0
-        for k in range(size):
-            x, y = corners[patch, 0] + k % width, corners[patch, 1] + k // width
-            for axis in range(3):
-                terms[axis, k] = rotation[axis, 0] * x + rotation[axis, 1] * y + rotation[axis, 2]
-            terms[3, k], terms[4, k] = plane[0] * x + plane[1] * y + plane[2], reference[y, x]
-            total, squares = total + terms[4, k], squares + terms[4, k] ** 2
-        variance = squares - total * total / size
-        for candidate in range(len(lengths) if variance > 0.25 * size else 0):
-            length, outside = lengths[candidate], 0
-            a = np.float32(length * translation[0])
-            b = np.float32(length * translation[1])
-            c = np.float32(length * translation[2])
-            for k in range(size):
-                z = max(terms[2, k] + c * terms[3, k], np.float32(1e-3))
-                u, v = (terms[0, k] + a * terms[3, k]) / z, (terms[1, k] + b * terms[3, k]) / z
-                warped[0, k], warped[1, k] = u, v
-                outside += (u < 0) | (v < 0) | (u > limit_x) | (v > limit_y)
-            if outside:
+        summed = squares = 0.0
+        for row in range(height):
+            for column in range(width):
+                k, x, y = row * width + column, corners[patch, 0] + column, corners[patch, 1] + row
+                for axis in range(3):
+                    work[axis, k] = (
+                        rotation[axis, 0] * x + rotation[axis, 1] * y + rotation[axis, 2]
+                    )
+                work[_INVERSE_DEPTH, k] = plane[0] * x + plane[1] * y + plane[2]
+                work[_GREY, k], work[_MASK, k] = reference[y, x], 1
+                summed, squares = summed + work[_GREY, k], squares + work[_GREY, k] ** 2
+        mean, variance = summed / count, squares - summed * summed / count
+        for candidate in range(len(lengths) if variance > _MIN_GREY_VARIANCE * count else 0):
+            length, inside = lengths[candidate], True
+            a, b, c = length * translation[0], length * translation[1], length * translation[2]
+            for k in 0, width - 1, count - width, count - 1:  # a homography keeps a patch convex
+                rho = work[_INVERSE_DEPTH, k]
+                u, v, w = work[_U, k] + a * rho, work[_V, k] + b * rho, work[_W, k] + c * rho
+                inside &= w > 0 and 0 <= u <= right * w and 0 <= v <= bottom * w
+            if not inside:
                 continue
-            sum_1 = sum_2 = product = 0.0
-            for k in range(size):
-                i, j = np.uint32(warped[1, k]), np.uint32(warped[0, k])
-                dy, dx = warped[1, k] - i, warped[0, k] - j
-                below, beside = i + np.uint32(1), j + np.uint32(1)
-                top = other[i, j] * (1 - dx) + other[i, beside] * dx
-                value = top + dy * (other[below, j] * (1 - dx) + other[below, beside] * dx - top)
-                sum_1 = sum_1 + value
-                sum_2 = sum_2 + value * value
-                product = product + value * terms[4, k]
-            variances = variance * max(sum_2 - sum_1 * sum_1 / size, 0.25 * size)
-            scores[patch, candidate] = (product - sum_1 * total / size) / math.sqrt(variances)
+            s = ss = st = fill(0)
+            for k in range(0, size, LANES):
+                rhos = load(work, _INVERSE_DEPTH * size + k)
+                inverse_ws = 1 / (load(work, _W * size + k) + c * rhos)
+                xs = (load(work, _U * size + k) + a * rhos) * inverse_ws
+                ys = (load(work, _V * size + k) + b * rhos) * inverse_ws
+                values = load(work, _MASK * size + k) * (interpolate(other, xs, ys) - mean)
+                s, ss = s + values, ss + values * values
+                st += values * (load(work, _GREY * size + k) - mean)
+            other_variance = max(total(ss) - total(s) ** 2 / count, _MIN_GREY_VARIANCE * count)
+            scores[patch, candidate] = total(st) / math.sqrt(variance * other_variance)
