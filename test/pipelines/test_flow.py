@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
+from gtm_core.pipelines.visual.block_matching import coarse_disparities
 from gtm_core.pipelines.visual.flow import FlowPrediction, image_shift, optical_flow, pyramid
 
 
@@ -55,3 +56,15 @@ def test_an_unrelated_image_matches_little_near_the_prediction():
 
 def test_the_shift_of_a_whole_image():
     assert np.allclose(image_shift(IMAGE, np.roll(IMAGE, (-12, 40), (0, 1))), (40, -12), atol=2)
+
+
+@pytest.mark.parametrize("disparity", [0, 13, 46])
+def test_block_matching_finds_a_disparity_to_a_coarse_pixel(disparity):
+    right = np.roll(IMAGE, -disparity, axis=1) // 2 + 40
+    found = coarse_disparities(pyramid(IMAGE), pyramid(right), PIXELS)
+    assert np.mean(np.abs(found - disparity) <= 2) > 0.95
+
+
+def test_block_matching_finds_nothing_in_a_blank_image_up_to_its_corners():
+    pixels = np.vstack([PIXELS, [(0, 0), (319, 0), (0, 239), (319, 239)]])
+    assert (coarse_disparities(pyramid(IMAGE), pyramid(0 * IMAGE + 250), pixels) < 0).all()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gtm_core.geometry import Array, transform
+from gtm_core.pipelines.visual.block_matching import coarse_disparities
 from gtm_core.pipelines.visual.flow import optical_flow
 from gtm_core.pipelines.visual.view import View
 
@@ -27,7 +28,7 @@ def measure_inverse_depths(
     if view.right is not None:
         per_disparity = view.inverse_depth_per_disparity
         if coarse_search:
-            coarse = view.coarse_disparities(pixels)
+            coarse = coarse_disparities(view.pyramid, view.right_pyramid, pixels)
             guess = np.where(coarse >= 0, coarse * per_disparity, guess)
         T_right_left = transform(None, (-view.baseline, 0, 0))
         expected = view.predict_flow(view.camera.normalise(pixels), guess, plane, T_right_left)

@@ -10,8 +10,10 @@ import numpy as np
 from gtm_core.geometry import Array
 from gtm_core.pipelines.visual.flow import BORDER_PX, FlowPrediction, Matches, optical_flow
 from gtm_core.pipelines.visual.view import View
+from gtm_core.runtime.jit import jit
 
 _MIN_CORNER_RESPONSE = 1e-5  # a sensor's noise alone gives a little less
+_MARGIN_PX = BORDER_PX // 2 + 1  # of the corner response, which has half the image's size
 
 
 class FeatureTracker(Protocol):
@@ -31,19 +33,30 @@ class FeatureTracker(Protocol):
 def _grid_corners(response: Array, existing: Array, count: int) -> Array:
     """The best corner in each free cell of a grid of about `count` cells."""
     cell = max(3, round(np.sqrt(response.size / count)))
-    margin = BORDER_PX // 2 + 1
-    rows, columns = (max(side - 2 * margin, 0) // cell for side in response.shape)
-    response = response[margin : margin + rows * cell, margin : margin + columns * cell]
-    cells = (
-        response.reshape(rows, cell, columns, cell).swapaxes(1, 2).reshape(rows, columns, cell**2)
-    )
-    free = cells.max(axis=2) > _MIN_CORNER_RESPONSE
-    column, row = ((existing / 2 - margin) // cell).astype(int).T
-    inside = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
+    free = np.ones([max(side - 2 * _MARGIN_PX, 0) // cell for side in response.shape], bool)
+    column, row = ((existing / 2 - _MARGIN_PX) // cell).astype(int).T
+    inside = (row >= 0) & (row < free.shape[0]) & (column >= 0) & (column < free.shape[1])
     free[row[inside], column[inside]] = False
-    row, column = np.nonzero(free)
-    dy, dx = np.divmod(cells[row, column].argmax(axis=1), cell)
-    return 2.0 * (np.column_stack([column * cell + dx, row * cell + dy]) + margin)
+    corners = np.ascontiguousarray(np.argwhere(free)[:, ::-1] * cell + _MARGIN_PX)
+    _move_to_peaks(response, corners, cell)
+    return 2.0 * corners[corners[:, 0] >= 0]
+
+
+@jit
+def _move_to_peaks(response: Array, corners: Array, cell: int) -> None:
+    """Moves each cell's top left pixel to its highest local maximum, or to -1 if it has none."""
+    for i in range(len(corners)):
+        left, top, best = corners[i, 0], corners[i, 1], _MIN_CORNER_RESPONSE
+        corners[i, 0] = -1
+        for y in range(top, top + cell):
+            for x in range(left, left + cell):
+                value = response[np.uint64(y), np.uint64(x)]
+                if value > best:
+                    is_peak = True
+                    for k in range(9):
+                        is_peak &= value >= response[y + k // 3 - 1, x + k % 3 - 1]
+                    if is_peak:
+                        corners[i, 0], corners[i, 1], best = x, y, value
 
 
 class FlowTracker:

@@ -72,6 +72,7 @@ class VisualOdometry(Odometry[CameraFrame]):
         odometry = VisualOdometry(parameters)
         for frame in synthetic_frames():
             odometry.process(frame)
+        VisualOdometry(parameters).process(replace(frame, right=frame.image, baseline=1.0))
 
     def _track(self, frame: CameraFrame) -> tuple[Report, Step | None]:
         """Prepare the image, and track it. If no tracker can, start a new one from it."""

@@ -229,7 +229,7 @@ class VisualTracker:
         tracked: Matches,
     ) -> Solution:
         """Updates the self mask, measures the scale, solves the window, and detects features."""
-        prepared = in_background(view.prepare_as_keyframe)
+        corners = in_background(lambda: view.corner_response)
         if estimate.keyframe is not self.keyframe:  # none of its landmarks is in the window
             self._window = SlidingWindow(self.calibration)
         min_flow = self.keyframe.min_flow(edge.T_end_start)[tracked.indices]
@@ -245,7 +245,7 @@ class VisualTracker:
         if not 1 / _MAX_UNIT_M < keyframe.unit < _MAX_UNIT_M:
             keyframe, std = keyframe.in_metres(), self.calibration.scale_std
             self._window = SlidingWindow(self.calibration.with_prior(SCALE, 0.0, std))
-        prepared.result()
+        corners.result()
         self._set_keyframe(keyframe, stationary=False)
         return solution
 

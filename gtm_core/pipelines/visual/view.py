@@ -1,7 +1,6 @@
 """A camera frame prepared for tracking: downscaled, with its pyramids and corner response."""
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +15,6 @@ from gtm_core.pipelines.visual.flow import FlowPrediction, pyramid, pyramid_leve
 MIN_DEPTH_RATIO = 0.2  # between two views; it keeps a projection in front of the camera
 _MIN_SIDE_PX = 32
 _GROUND_WARP_TOLERANCE = 0.3  # relative, in inverse depth
-_BLOCK_MATCHING_DOWNSCALE = 4
-_MAX_DISPARITY_PER_WIDTH = 0.15
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -52,27 +49,8 @@ class View(CameraFrame):
 
     @functools.cached_property
     def corner_response(self) -> Array:
-        """The Shi-Tomasi response at half resolution, after non-maximum suppression."""
-        response = cv2.cornerMinEigenVal(pyramid_level(self.pyramid, 1), 3)
-        return response * (response >= cv2.dilate(response, np.ones((3, 3), np.uint8)))
-
-    def prepare_as_keyframe(self) -> None:
-        """Fills the caches that a keyframe needs."""
-        _ = self.corner_response, self.right is not None and self._disparity_image
-
-    @functools.cached_property
-    def _disparity_image(self) -> Array:
-        downscale = _BLOCK_MATCHING_DOWNSCALE
-        count = 16 * math.ceil(_MAX_DISPARITY_PER_WIDTH * self.image.shape[1] / downscale / 16)
-        small = (pyramid_level(each, 2) for each in (self.pyramid, self.right_pyramid))
-        left, right = (np.pad(each, ((4, 4), (count + 4, 4)), "edge") for each in small)
-        sixteenths = cv2.StereoBM.create(count, 9).compute(left, right)[4:, count + 4 :]
-        return sixteenths * (downscale / 16)
-
-    def coarse_disparities(self, pixels: Array) -> Array:
-        """From block matching on downscaled images. Negative where it found no match."""
-        column, row = np.rint(pixels / _BLOCK_MATCHING_DOWNSCALE).astype(int).T
-        return self._disparity_image[row, column]
+        """The Shi-Tomasi response at half resolution."""
+        return cv2.cornerMinEigenVal(pyramid_level(self.pyramid, 1), 3)
 
     def predict_flow(
         self, points: Array, inverse_depths: Array, plane: Array, T_other_this: Array
