@@ -12,7 +12,7 @@ from gtm_core.pipelines.visual.tracker import VisualTracker
 from gtm_core.pipelines.visual.view import View
 from gtm_core.runtime.log import warn_throttled
 
-_MIN_RETAINED_INLIER_RATIO = 0.3  # of the previous frame's inliers; with fewer, the fallbacks run
+_MIN_RETAINED_INLIER_RATIO = 0.3  # of the usual inliers; with fewer, the fallbacks run
 _MIN_INLIER_RATIO = 0.15  # of the matches; fewer can agree by chance
 _MIN_WIDE_BASELINE_INLIER_RATIO = 0.08
 _MIN_UNCONFIRMED_INLIER_RATIO = 0.5  # for flow across a gap that descriptors do not confirm
@@ -24,7 +24,7 @@ def track_pose(
     tracker: VisualTracker, prediction: Prediction, view: View, matches: Matches
 ) -> PoseEstimate | None:
     estimate = _verified_pose(tracker, prediction, view, matches)
-    expected = tracker.inlier_count or len(tracker.keyframe.pixels)
+    expected = tracker.usual_inlier_count or len(tracker.keyframe.pixels)
     if _inlier_count(estimate) >= _MIN_RETAINED_INLIER_RATIO * expected:
         return estimate
     if tracker.has_gap_before(view):  # flow from a wrong prediction finds consistent false matches

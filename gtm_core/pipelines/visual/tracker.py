@@ -30,6 +30,7 @@ _MAX_UNIT_M = 20.0  # the solver's unit of length drifts, and would spoil the co
 _HIDDEN_VARIANCE_PER_S = 0.3**2  # the robot may be being carried, which the wheels do not feel
 _MAX_STILL_FLOW_PX = 0.8
 _MIN_STILL_SHARE = 0.7  # of the features, which is enough if the wheels stand too
+_INLIER_PEAK_DECAY = 0.9  # per frame; a scene that truly has fewer features is usual within seconds
 _STANDSTILL_COVARIANCE = np.eye(6) * 1e-4**2
 
 # A frame becomes a keyframe on any of these, or on the parallax that the user set.
@@ -56,7 +57,8 @@ class VisualTracker:
         self._window = SlidingWindow(calibration.with_scale(0.0))
         self._twist = np.zeros(6)  # of the base
         self._passer_by = PasserByDetector()
-        self.inlier_count = 0  # of the latest frame
+        self._inlier_count = 0  # of the latest frame
+        self.usual_inlier_count = 0.0  # the recent peak, so that one bad frame lowers no bar
         self.period: float | None = None  # seconds between the latest two frames
         ground = setup.ground(view, calibration.mean)
         typical = 1 / (_INITIAL_DEPTH_HEIGHTS * ground.height)
@@ -203,10 +205,11 @@ class VisualTracker:
         self._delta = self._delta.then(replace(ZERO_DELTA, wheels=delta.wheels))
 
     def _count_inliers(self, count: int) -> None:
-        self.inlier_count, self._max_inliers = count, max(self._max_inliers, count)
+        self._inlier_count, self._max_inliers = count, max(self._max_inliers, count)
+        self.usual_inlier_count = max(count, _INLIER_PEAK_DECAY * self.usual_inlier_count)
 
     def _has_lost_features(self) -> bool:
-        return self.inlier_count < (1 - _KEYFRAME_INLIER_LOSS) * self._max_inliers
+        return self._inlier_count < (1 - _KEYFRAME_INLIER_LOSS) * self._max_inliers
 
     def _needs_keyframe(self, estimate: PoseEstimate) -> bool:
         max_parallax = self.setup.parameters.keyframe_parallax
