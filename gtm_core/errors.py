@@ -29,3 +29,7 @@ def optional(module: str, purpose: str, package: str) -> Any:
         if isinstance(error, ModuleNotFoundError):
             raise InputError(f"{purpose} need another package; pip install {package}") from None
         raise InputError(f"{purpose} need {package}, which does not load: {error}") from None
+
+
+class WrongSensorError(InputError):
+    """No frame of this sensor can be used, so it is of no use to skip one."""

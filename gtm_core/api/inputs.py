@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gtm_core.api.arguments import as_finite_array, as_pose, as_xyz
-from gtm_core.errors import InputError
+from gtm_core.errors import InputError, WrongSensorError
 from gtm_core.geometry import rotation_from_vector, transform
 from gtm_core.io.formats.points import MAX_SWEEP_S
 from gtm_core.io.sensors.mounts import parse_mount
@@ -72,6 +72,8 @@ class ScanFeed:
         )
         try:
             return self._pipeline.process(scan)
+        except WrongSensorError:
+            raise
         except InputError as error:  # a blind scanner must not end the caller's loop
             warn_throttled("skipped a scan: %s", error)
             return self._pipeline.skip(now)

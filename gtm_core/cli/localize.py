@@ -17,7 +17,6 @@ from gtm_core.pipelines.frames import SECOND
 from gtm_core.pipelines.localization.initial_pose import InitialPose
 from gtm_core.pipelines.localization.localizer import Localizer, Relocalization
 from gtm_core.pipelines.pipeline import State
-from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.nav2 import AmclFrameParameters, AmclParameters, MapScanParameters
 
 
@@ -37,8 +36,6 @@ def localize(arguments: argparse.Namespace) -> None:
     with RunFolder(arguments.out, inputs, run.source.path, plot, in_map=True) as folder:
         found = folder.details["relocalizations"] = list[dict[str, Any]]()
         for capture, _, estimate in run.estimates(localizer):
-            if capture.parts and capture.T_base_sensor is None:
-                warn_throttled("no mount is known, so the base is put at the scanner; set --mount")
             is_new = localizer.relocalizations > len(found)
             if is_new and localizer.relocalization:
                 found.append(_describe(localizer.relocalization))

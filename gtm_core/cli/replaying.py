@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from gtm_core.errors import InputError
+from gtm_core.errors import InputError, WrongSensorError
 from gtm_core.io.recordings import replay
 from gtm_core.io.recordings.opening import open_source
 from gtm_core.io.recordings.source import Source
@@ -22,6 +22,8 @@ _TF_LOOKAHEAD_MESSAGES = 200
 
 
 class Replay:
+    _needs_mount = False
+
     def __init__(self, source: Source, roles: Roles, sensor: SensorInput[Any]) -> None:
         self.source, self.roles, self.sensor = source, roles, sensor
         replay.prime(source, roles, sensor)
@@ -37,6 +39,7 @@ class Replay:
         if "wheel_odom" in roles or not _is_parent_on_tf(source, mounts.wheel_frame):
             mounts = MountParameters.pick(vars(mounts) | {"wheel_frame": ""})
         run = cls(source, roles, ScanInput(mounts, "scan" in roles, finds_base=True))
+        run._needs_mount = True
         if not mounts.wheel_frame:
             run.suggest_topics("locate")
         return run
@@ -58,12 +61,16 @@ class Replay:
         for capture in progress(captures, count, "frame"):
             try:
                 estimate = pipeline.process(frame := self.sensor.frame(capture))
+            except WrongSensorError:
+                raise
             except InputError as error:
                 names_source = str(error).startswith((topic, str(source.path)))
                 problem = str(error) if names_source else f"{topic}: {error}"
                 if count > 1:
                     warn_throttled("skipped a frame: %s", problem)
                 frame, estimate = None, pipeline.skip(capture.readings)
+            if self._needs_mount and frame and capture.T_base_sensor is None:
+                warn_throttled("no mount is known, so the base is put at the scanner; set --mount")
             any_usable |= frame is not None and estimate.report.state != State.SKIPPED
             yield capture, frame, estimate
         if not any_usable:

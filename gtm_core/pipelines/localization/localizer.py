@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtm_core.errors import InputError
+from gtm_core.errors import InputError, WrongSensorError
 from gtm_core.geometry import Array, adjoint, inverse, planar_pose, transform
 from gtm_core.pipelines.frames import Frame, Scan
 from gtm_core.pipelines.localization.candidate import Candidate
@@ -168,7 +168,7 @@ class Localizer(Pipeline[Scan]):
             self.restart()  # the earlier scans were put in the base by another mount
         observation = self._odometry.observe(frame)
         if self.map and self.map.is_2d != self._odometry.is_2d:
-            raise InputError(
+            raise (InputError if self.latest else WrongSensorError)(
                 "a flat map needs the scans of a 2-D laser, not a 3-D cloud"
                 if self.map.is_2d
                 else "a 2-D laser needs an occupancy grid as its map, not a 3-D cloud"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gtm_core.errors import InputError
+from gtm_core.errors import InputError, WrongSensorError
 from gtm_core.geometry import Array
 from gtm_core.pipelines.frames import SECOND, Scan
 from gtm_core.pipelines.localization.hypothesis import CONFIRMATION_M, Doubt
@@ -40,6 +40,8 @@ class Locator(Localizer):
         for scan in scans:
             try:
                 self.process(scan)
+            except WrongSensorError:
+                raise
             except InputError as error:
                 problem = str(error)
                 warn_throttled("skipped a scan: %s", problem)

@@ -48,7 +48,7 @@ class BaseOdometry:
     def __init__(self, parameters: LidarParameters) -> None:
         self.scanner, self._parameters = ScanOdometry(parameters), parameters
         self.is_2d = True
-        self._sensor_pose, self._T_odom_base = np.eye(4), np.eye(4)
+        self._sensor_pose, self.T_odom_base = np.eye(4), np.eye(4)
         self._earlier: deque[tuple[int, Array, Array]] = deque(maxlen=_REMEMBERED_SCANS)
         self._returns = np.zeros((0, 3))  # of the latest scan
         self._static: Array | None = None
@@ -108,7 +108,7 @@ class BaseOdometry:
     ) -> Observation:
         mount, covariance = self.scanner.mount, _UNSEEN_STEP_COVARIANCE
         motion = self._motion_to(estimate.pose)
-        self._sensor_pose, self._T_odom_base = estimate.pose, self._T_odom_base @ motion
+        self._sensor_pose, self.T_odom_base = estimate.pose, self.T_odom_base @ motion
         if estimate.motion:
             covariance = adjoint(mount) @ estimate.motion.step_covariance @ adjoint(mount).T
         points, origin = downsample(apply(mount, points), CELL_M), mount[:3, 3]
@@ -116,7 +116,7 @@ class BaseOdometry:
         self._untracked = self._untracked + 1 if report.state == State.LOST else 0
         gap |= report.state == State.INITIALISING
         return Observation(
-            stamp, self._T_odom_base, motion, covariance, points, share, origin, report, gap
+            stamp, self.T_odom_base, motion, covariance, points, share, origin, report, gap
         )
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,28 @@ class Query:
     points: Array
     scans: int
     T_odom_base: Array
+
+    @classmethod
+    def of(cls, observations: Sequence[Observation], is_2d: bool) -> "Query":
+        """A 2-D scan's points are left out where another scan has seen through them."""
+        T_odom_base = observations[-1].T_odom_base
+        keyframes = [(inverse(T_odom_base) @ each.T_odom_base, each) for each in observations]
+        keyframes.reverse()  # the sampling prefers the first points
+        points = np.vstack([apply(pose, each.points) for pose, each in keyframes])
+        origins = np.vstack(
+            [np.tile(apply(pose, each.origin), (len(each.points), 1)) for pose, each in keyframes]
+        )
+        query = cls(origins, points, len(keyframes), T_odom_base)
+        if not is_2d or len(keyframes) == 1:
+            return query
+        moved = np.zeros(len(points), bool)
+        for pose, each in keyframes:
+            moved |= in_free_space(
+                apply(inverse(pose), points) - each.origin, each.points - each.origin
+            )
+        return (
+            query if moved.all() else replace(query, origins=origins[~moved], points=points[~moved])
+        )
 
     def search(
         self, scan_map: PriorMap, window: SearchWindow | None, parameters: RegistrationParameters
@@ -71,21 +94,5 @@ class QueryBuilder:
         self.is_due = True
 
     def build(self, is_2d: bool) -> Query:
-        self.is_due, T_odom_base = False, self._keyframes[-1].T_odom_base
-        keyframes = [(inverse(T_odom_base) @ each.T_odom_base, each) for each in self._keyframes]
-        keyframes.reverse()  # the sampling prefers the first points
-        points = np.vstack([apply(pose, each.points) for pose, each in keyframes])
-        origins = np.vstack(
-            [np.tile(apply(pose, each.origin), (len(each.points), 1)) for pose, each in keyframes]
-        )
-        query = Query(origins, points, len(keyframes), T_odom_base)
-        if not is_2d or len(keyframes) == 1:
-            return query
-        moved = np.zeros(len(points), bool)
-        for pose, each in keyframes:
-            moved |= in_free_space(
-                apply(inverse(pose), points) - each.origin, each.points - each.origin
-            )
-        return (
-            query if moved.all() else replace(query, origins=origins[~moved], points=points[~moved])
-        )
+        self.is_due = False
+        return Query.of(self._keyframes, is_2d)
