@@ -12,8 +12,16 @@ AMCL_ONLY = (
     r"|max_beams|\w+_particles|pf_\w+|recovery_alpha_\w+|resample_interval|sigma_hit|z_\w+"
     r"|freespace_downsampling|random_seed|introspection_mode|allow_parameter_qos_overrides"
 )
+SLAM_TOOLBOX_ONLY = (
+    r"solver_plugin|ceres_\w+|use_\w+|debug_logging|throttle_scans|minimum_time_interval"
+    r"|tf_buffer_duration|stack_size_to_use|enable_interactive_mode|scan_(buffer|queue)_\w+"
+    r"|(link|loop|correlation)_\w+|\w+_penalty|\w+_angle_(offset|resolution)|min_pass_through"
+    r"|occupancy_threshold|\w+_covariance_scale|restamp_tf|paused_\w+|check_min_dist\w+"
+    r"|introspection_mode|allow_parameter_qos_overrides"
+)
 _MOUNT = MountParameters.definitions()["mount"].description
 _IMU_MOUNT = MountParameters.definitions()["imu_mount"].description
+_ODOM = "The fixed frame of the wheel odometry on tf."
 _BASE = "The robot's frame. If tf lacks it, the child of the odometry's frame is taken."
 _POSITION_LIMITS_M = -1e7, 1e7
 
@@ -46,7 +54,7 @@ class FrameParameters(Parameters):
 @dataclass(frozen=True)
 class AmclFrameParameters(FrameParameters):
     global_frame_id: str = parameter("map", "The map's frame.")
-    odom_frame_id: str = parameter("odom", "The fixed frame of the wheel odometry on tf.")
+    odom_frame_id: str = parameter("odom", _ODOM)
     base_frame_id: str = parameter("base_footprint", _BASE)
 
     def frames(self) -> tuple[str, str, str]:
@@ -101,3 +109,45 @@ class AmclParameters(LifecycleParameters):
             "max_range": self.laser_max_range,
         }
         return replace(scans, **{name: value for name, value in limits.items() if value > 0})
+
+
+@dataclass(frozen=True)
+class MappingParameters(Parameters):
+    resolution: float = parameter(0.05, "Metres per cell of the map.", (0.005, 1.0))
+    max_laser_range: float = parameter(
+        20.0, "Farther returns draw no wall, in metres.", (0.5, 1000.0)
+    )
+    minimum_travel_distance: float = parameter(0.5, "Metres between keyframes.", (0.0, 100.0))
+    minimum_travel_heading: float = parameter(0.5, "Radians between keyframes.", (0.0, 100.0))
+    do_loop_closing: bool = parameter(True, "Look for loop closures.")
+    min_laser_range: float = parameter(0.0, "Above 0, it replaces min_range.", (0.0, 1000.0))
+
+    def with_laser_limits(self, scans: LidarParameters) -> LidarParameters:
+        return replace(scans, min_range=self.min_laser_range or scans.min_range)
+
+
+@dataclass(frozen=True)
+class SlamFrameParameters(FrameParameters):
+    map_frame: str = parameter("map", "The map's frame.")
+    odom_frame: str = parameter("odom", _ODOM)
+    base_frame: str = parameter("base_footprint", _BASE)
+
+    def frames(self) -> tuple[str, str, str]:
+        return self.map_frame, self.odom_frame, self.base_frame
+
+
+@dataclass(frozen=True)
+class SlamParameters(LifecycleParameters):
+    mode: str = parameter(
+        "mapping", "To localize in a map, use localization.launch.py.", choices=("mapping",)
+    )
+    map_file: str = parameter("map.yaml", "Where ~/save writes, unless told.", live=True)
+    map_name: str = parameter("map", "The topic of the map.")
+    map_update_interval: float = parameter(5.0, "Seconds between two maps on it.", (0.1, 1e5))
+    transform_publish_period: float = parameter(
+        0.02, "Seconds between two corrections map -> odom. 0: none.", (0.0, 100.0)
+    )
+    transform_timeout: float = parameter(
+        0.2, "Seconds by which the correction is dated after the latest scan.", (0.0, 100.0)
+    )
+    use_lifecycle_manager: bool = parameter(False, "As autostart_node, but the other way round.")

@@ -14,7 +14,16 @@ from gtm_core.settings.groups import (
     StitchParameters,
     VisualParameters,
 )
-from gtm_core.settings.nav2 import AMCL_ONLY, AmclFrameParameters, AmclParameters, MapScanParameters
+from gtm_core.settings.nav2 import (
+    AMCL_ONLY,
+    SLAM_TOOLBOX_ONLY,
+    AmclFrameParameters,
+    AmclParameters,
+    MappingParameters,
+    MapScanParameters,
+    SlamFrameParameters,
+    SlamParameters,
+)
 
 # By node: the groups that the command shares, then the one that only the node has.
 GROUPS: dict[str, tuple[type[Parameters], ...]] = {
@@ -23,6 +32,7 @@ GROUPS: dict[str, tuple[type[Parameters], ...]] = {
     "panorama": (StitchParameters, LensParameters, PanoramaNodeParameters),
     "locate": (LidarParameters, MountParameters, LocateNodeParameters),
     "localization": (MapScanParameters, AmclFrameParameters, AmclParameters),
+    "mapping": (MapScanParameters, MappingParameters, SlamFrameParameters, SlamParameters),
 }
 # By node: its inputs, of which the first sets the pace.
 ROLES = {
@@ -39,6 +49,7 @@ ROLES = {
     "panorama": ("image", "camera_info"),
     "locate": ("scan", "points", "wheel_odom", "imu"),
     "localization": ("scan", "points", "wheel_odom", "imu"),
+    "mapping": ("scan", "points", "wheel_odom", "imu"),
 }
 # These are used only when the user names their topic: a robot may have them for other ends.
 ON_REQUEST = {
@@ -47,9 +58,10 @@ ON_REQUEST = {
     "panorama": (),
     "locate": ("points", "wheel_odom", "imu"),
     "localization": ("points", "wheel_odom", "imu"),
+    "mapping": ("points", "wheel_odom", "imu"),
 }
 # These stand in for another package's node. They take its name, and ignore its further parameters.
-STAND_INS = {"localization": ("amcl", AMCL_ONLY)}
+STAND_INS = {"localization": ("amcl", AMCL_ONLY), "mapping": ("slam_toolbox", SLAM_TOOLBOX_ONLY)}
 
 
 def ros_name(node: str) -> str:

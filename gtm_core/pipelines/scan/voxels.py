@@ -70,6 +70,11 @@ def downsample(points: Array, size: float) -> Array:
     return _means(points, *_cells(points, size)[:2])
 
 
+def voxel_indices(points: Array, size: float) -> Array:
+    """For each point the number of its voxel, from zero and without gaps."""
+    return _cells(points, size)[0]
+
+
 def at_most(points: Array, count: int) -> Array:
     return points[:: -(-len(points) // count) or 1]
 
