@@ -91,7 +91,7 @@ class RunFolder:
         return pose
 
     def print_summary(self, *more: str) -> None:
-        summary = self._summary()
+        summary = self._summary() | self.details
         percent = 100 * summary["degraded"] / summary["frames"]
         if percent > 100 * _WARN_DEGRADED_FRACTION:
             cause = self.doubts.most_common(1)[0][0]
