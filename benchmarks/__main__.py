@@ -22,6 +22,7 @@ PARTS = (
     "faults",
     "locating",
     "localizing",
+    "mapping",
     "photo_pairs",
     "panorama",
     "panorama_ablation",
