@@ -7,6 +7,7 @@ from gtm_core.runtime.installation import read_version
 
 if TYPE_CHECKING:
     from gtm_core.api.localization import LocalizationResult, Localizer, locate
+    from gtm_core.api.mapping import Mapper
     from gtm_core.api.odometry import OdometryResult, ScanOdometry, VisualOdometry
     from gtm_core.api.registration import register_clouds
     from gtm_core.api.stitching import Panorama, stitch
@@ -32,6 +33,7 @@ __all__ = [
     "LocalizationResult",
     "Localizer",
     "Location",
+    "Mapper",
     "Minimum",
     "NoResultError",
     "OdometryResult",
@@ -60,7 +62,10 @@ _MODULES = (
     "interval",
     "search.engine",
     *(f"estimators.{name}" for name in _ESTIMATORS),
-    *(f"api.{name}" for name in ("registration", "odometry", "stitching", "localization")),
+    *(
+        f"api.{name}"
+        for name in ("registration", "odometry", "stitching", "localization", "mapping")
+    ),
 )
 
 

@@ -19,19 +19,21 @@ from gtm_core.errors import InputError, NoResultError
 from gtm_core.runtime.log import logger, printable, reset_throttling
 from gtm_core.runtime.startup import limit_blas_threads, skip_scipy_import
 from gtm_core.settings.groups import MODES, MountParameters, RegistrationParameters
-from gtm_core.settings.nav2 import MapScanParameters
+from gtm_core.settings.nav2 import MappingParameters, MapScanParameters
 from gtm_core.settings.nodes import GROUPS, ROLES
 
 _STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
 def build_parser() -> Parser:
-    parser = Parser(prog="gtm", description="Certified odometry, localization and panoramas.")
+    parser = Parser(prog="gtm", description="Certified odometry, localization, maps and panoramas.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, target: str, summary: str) -> Parser:
-        sub = commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        sub = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
         sub.set_defaults(run=target)
         return sub
 
@@ -76,6 +78,12 @@ def build_parser() -> Parser:
     sub.add_argument("--initial-pose", metavar="'X Y YAW'", help="a hint, in metres and radians")
     add_parameters(sub, MapScanParameters, MountParameters)
     add_topics(sub, "localization")
+
+    sub = command("map", "mapping.make_map", "a map for Nav2, from a 2-D laser")
+    sub.add_argument("source", type=Path, metavar="SOURCE", help="a bag, or a folder of scans")
+    sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+    add_parameters(sub, MappingParameters, MapScanParameters, MountParameters)
+    add_topics(sub, "mapping")
 
     sub = command("stitch", "stitch.stitch", "a panorama from a camera that turns on the spot")
     sub.add_argument(
