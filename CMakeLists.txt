@@ -12,6 +12,7 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   msg/LocalizationStatus.msg
   msg/Status.msg
   srv/Register.srv
+  srv/SaveMap.srv
   srv/SavePanorama.srv
   srv/SetPose.srv
   DEPENDENCIES geometry_msgs sensor_msgs std_msgs

@@ -3,7 +3,7 @@
 <package format="3">
   <name>gtm_ros</name>
   <version>2.0.0</version>
-  <description>Certified planar visual odometry, scan registration and panoramas for ROS 2</description>
+  <description>Certified odometry, localization, mapping, registration and panoramas for ROS 2</description>
   <maintainer email="maintainers@gtm-ros.example">The gtm_ros maintainers</maintainer>
   <license>Apache-2.0</license>
 
@@ -29,6 +29,7 @@
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>
   <exec_depend>python3-pil</exec_depend>
+  <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-venv</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
@@ -41,10 +42,10 @@
   <exec_depend>sensor_msgs_py</exec_depend>
   <exec_depend>std_srvs</exec_depend>
   <exec_depend>tf2_msgs</exec_depend>
+  <exec_depend>visualization_msgs</exec_depend>
 
   <test_depend>ament_cmake_pytest</test_depend>
   <test_depend>python3-pytest</test_depend>
-  <test_depend>python3-scipy</test_depend>
   <test_depend>tf2_ros_py</test_depend>
   <test_depend>tf_transformations</test_depend>
 

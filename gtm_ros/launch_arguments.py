@@ -14,6 +14,7 @@ _OTHER_TOPICS = {
     "scan_registration": ("odom",),
     "locate": ("map", "initialpose"),
     "localization": ("initialpose", "amcl_pose"),
+    "mapping": ("pose",),
 }
 _COMMON_ARGUMENTS = {
     "namespace": ("", "Of the node, the player and their relative topics."),

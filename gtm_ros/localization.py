@@ -21,7 +21,7 @@ from gtm_core.pipelines.frames import SECOND
 from gtm_core.pipelines.localization.hypothesis import Doubt
 from gtm_core.pipelines.localization.initial_pose import InitialPose
 from gtm_core.pipelines.localization.localizer import Localizer
-from gtm_core.pipelines.pipeline import Estimate, Report
+from gtm_core.pipelines.pipeline import Estimate
 from gtm_core.pipelines.scan.match import PriorMap
 from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.settings.nav2 import AmclFrameParameters, AmclParameters, MapScanParameters
@@ -101,9 +101,6 @@ class LocalizationNode(MapNode):
                     self.publish(self._latest, estimate)
             finally:
                 self.pipeline_lock.release()
-
-    def status_report(self, report: Report) -> Report:
-        return replace(report, doubt=self.frame_fault or report.doubt)
 
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         """Without a scan nothing is put on tf, so that Nav2 stops as it would with AMCL."""

@@ -1,9 +1,11 @@
 """The base class of the nodes that give Nav2 its `map -> odom`, and obey its lifecycle manager."""
 
+from dataclasses import replace
 from typing import cast
 
 from gtm_core.geometry import Array, inverse, planar_pose, planar_transform
 from gtm_core.io.sensors.inputs import Capture
+from gtm_core.pipelines.pipeline import Report
 from gtm_core.settings.groups import MountParameters
 from gtm_core.settings.nav2 import FrameParameters, LifecycleParameters
 from gtm_ros.heartbeat import Heartbeat
@@ -37,6 +39,9 @@ class MapNode(PipelineNode):
         else:
             self.pause()
         self._beat()
+
+    def status_report(self, report: Report) -> Report:
+        return replace(report, doubt=self.frame_fault or report.doubt)
 
     def tf_conflict_advice(self) -> str:
         return "stop the other localizer or mapper"

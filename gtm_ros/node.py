@@ -197,9 +197,9 @@ class PipelineNode(Node, ABC):
         self.create_service(service_type, name, respond, callback_group=group)
 
     def _enqueue(self, capture: Capture) -> None:
-        self._worker.submit(_Job(capture, self._decoder.submit(self._decode, capture)))
+        self._worker.submit(_Job(capture, self._decoder.submit(self.decode, capture)))
 
-    def _decode(self, capture: Capture) -> Frame | None:
+    def decode(self, capture: Capture) -> Frame | None:
         return self.sensor.frame(capture) if capture.parts and not self.paused else None
 
     def _process(self, job: _Job) -> None:
@@ -211,9 +211,9 @@ class PipelineNode(Node, ABC):
                 self.pipeline.restart()
             try:
                 estimate = self.pipeline.skip(capture.readings) if paused else self._estimate(job)
+                self.publish(capture, estimate)
                 report = self.status_report(Report(State.PAUSED) if paused else estimate.report)
                 seconds = estimate.seconds
-                self.publish(capture, estimate)
             except Exception:  # a robot is better off with a lost frame than with a silent node
                 logger.exception("failed on a frame; tracking starts again")
                 self.pipeline.restart()

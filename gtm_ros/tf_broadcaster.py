@@ -33,7 +33,7 @@ class TfBroadcaster:
         self.fault = ""  # why the latest transform was withheld
         self._lock, self._publisher = threading.Lock(), None
         self._pending: deque[tuple[int, str, str, Array]] = deque(maxlen=_QUEUE_DEPTH)
-        self._latest: tuple[str, str, Array] | None = None  # that has left the queue
+        self._latest: tuple[int, str, str, Array] | None = None  # that has left the queue
         self._sent: deque[StampedTransform] = deque(maxlen=_QUEUE_DEPTH)
         self._children: set[str] = set()  # spares a large robot's joints the search in _sent
         self._mount: TFMessage | None = None
@@ -86,11 +86,11 @@ class TfBroadcaster:
             self._mount = to_tf(0, base, sensor, T_base_sensor)
             self._mount_due_time = time.monotonic() + _MOUNT_DELAY_S
 
-    def repeat(self, stamp: int) -> None:
-        """Publishes the latest transform again, under this stamp."""
+    def repeat(self, stamp: int | None = None) -> None:
+        """Publishes the latest transform again, under this stamp or its own."""
         with self._lock:
             if self._latest:
-                self._publish(stamp, *self._latest)
+                self._publish(self._latest[0] if stamp is None else stamp, *self._latest[1:])
 
     def flush(self) -> None:
         with self._lock:
@@ -124,7 +124,7 @@ class TfBroadcaster:
         )
 
     def _publish(self, stamp: int, parent: str, child: str, T_parent_child: Array) -> None:
-        self._latest = parent, child, T_parent_child
+        self._latest = stamp, parent, child, T_parent_child
         if not self._publisher:
             return
         if parents := self._tree.parents(child, stamp):
