@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from demo_building import localize
+from demo_building import localize, make_map
 from demo_playback import Recorder, call_save, played
 from gtm_ros.srv import SavePanorama
 
@@ -38,7 +38,7 @@ NODES = {
     "panorama": "panorama",
     "locate": "locate",
 }
-MAP_JOBS = {"localize": localize}
+MAP_JOBS = {"localize": localize, "map": make_map}
 FRAME_COUNT = 200
 
 

@@ -1,13 +1,15 @@
 """The demos in a generated office floor, among people."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from demo_playback import Recorder, played
+from demo_playback import Recorder, call_save, played
+from gtm_ros.srv import SaveMap
 
 from gtm_core.errors import InputError, NoResultError
-from gtm_core.geometry import Array
+from gtm_core.geometry import Array, inverse
 from gtm_core.io.formats.maps import read_map
 from gtm_core.io.formats.trajectories import Trajectory, read_trajectory, tum_row
 from gtm_core.io.messages import stamp_of
@@ -19,6 +21,7 @@ from gtm_core.scene.building import Building
 from gtm_core.scene.building_tour import BAG, Tour
 from gtm_core.scene.indoor import MAP, TRUTH
 
+_FEW_PEOPLE = 6
 _CROWD = 25
 _KIDNAP_S = 60.0
 _MIN_JUMP_M = 1.0
@@ -34,6 +37,27 @@ def localize(path: Path | None, settings: dict[str, str], out: Path) -> None:
     play_localization(bag, {"map_file": str(bag.with_name(MAP))} | settings, truth, out, *axes)
     save_figure(figure, out / "localization.png")
     print(f"Picture: {out / 'localization.png'}")
+
+
+def make_map(path: Path | None, settings: dict[str, str], out: Path) -> None:
+    """Maps on one tour, and then localizes in that map on another."""
+    bag = path or generate(out / "generated", people=_FEW_PEOPLE)
+    with played("mapping", bag, settings) as recorder:
+        print(call_save(recorder, SaveMap, "slam_toolbox/save", path=str((out / MAP).resolve())))
+        plot = RunPlot(scan_map=read_map(out / MAP))
+        for pose in recorder.poses.values():
+            plot.add_pose(pose, is_doubtful=False)
+    figure, truth = new_figure(9, 15), None
+    axes = figure.subplots(2) if path else figure.subplots(3, height_ratios=(3, 3, 1))
+    plot.draw(axes[0], "the map, and the poses while it was made")
+    if not path:
+        bag = generate(out / "generated_again", people=_CROWD, kidnap_s=_KIDNAP_S)
+        truth = read_trajectory(bag.with_name(TRUTH))
+        truth = replace(truth, poses=inverse(truth.poses[0]) @ truth.poses)  # where the map began
+    topics = {name: settings[name] for name in settings.keys() & {"scan", "wheel_odom", "mount"}}
+    play_localization(bag, topics | {"map_file": str(out / MAP)}, truth, out, *axes[1:])
+    save_figure(figure, out / "map.png")
+    print(f"Picture: {out / 'map.png'}")
 
 
 def generate(folder: Path, **options: Any) -> Path:

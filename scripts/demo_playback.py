@@ -45,7 +45,8 @@ class Recorder(Node):
             DiagnosticArray, "/diagnostics", lambda _: setattr(self, "is_connected", True), 1
         )
         self.create_subscription(Odometry, "odom", self._on_pose, 1000)
-        self.create_subscription(PoseWithCovarianceStamped, "amcl_pose", self._on_pose, 1000)
+        for topic in "amcl_pose", "pose":
+            self.create_subscription(PoseWithCovarianceStamped, topic, self._on_pose, 1000)
         self.initial_poses: list[PoseWithCovarianceStamped] = []
         self.create_subscription(
             PoseWithCovarianceStamped, "initialpose", self.initial_poses.append, 1
