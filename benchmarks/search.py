@@ -1,5 +1,6 @@
 """The certified search by itself: dimension, size, soundness, and vectorisation."""
 
+import itertools
 import multiprocessing
 import re
 
@@ -25,6 +26,7 @@ def measure(run: Run) -> None:
     _dimensions(run)
     _sizes(run)
     _soundness(run, 400 if run.quick else 10_000)
+    _fused_soundness(run, 50 if run.quick else 1000)
     _reliability(run, 20 if run.quick else 200)
     _vectorisation(run)
 
@@ -112,6 +114,18 @@ def _soundness(run: Run, count: int) -> None:
     run.table("Lower bounds against known costs", ["Problem", "Problems", "Bound above"], rows)
 
 
+def _fused_soundness(run: Run, count: int) -> None:
+    from fused_kernels import FUSED, GAPS, count_false_bounds
+
+    rows = [
+        [kind, precision, count, sum(count_false_bounds(kind, precision, n) for n in range(count))]
+        for kind in FUSED
+        for precision in GAPS
+    ]
+    title = "Fused kernels: bounds and reduced ranges of 40 boxes in each problem"
+    run.table(title, ["Problem", "Precision", "Problems", "False"], rows)
+
+
 def _reliability(run: Run, count: int) -> None:
     from families import FAMILIES, count_outcomes
 
@@ -144,13 +158,16 @@ def _vectorisation(run: Run) -> None:
     calls["lower_bounds"] = bound.lower_bounds.py_func, (out, 64, 1.0, 1.0, terms, box)
     calls["reduce_to_norm"] = bound.reduce_to_norm.py_func, (out, 64, 2, terms)
     calls["underestimate"] = direct.underestimate.py_func, (out, 1, 1.0, terms[0])
+    for module, real in itertools.product((planar_problem, rotation_problem), ("f4", "f8")):
+        name = f"{module.__name__.rpartition('.')[2]}._bound in {real}"
+        calls[name] = module._bound, (terms.astype(real), terms, box, box, out)
     scalar = []
     for name, (function, arguments) in calls.items():
         kernel = numba.njit(fastmath=FAST_MATH, error_model="numpy")(function)
         kernel(*arguments, *[out] * name.endswith("_enclose"))
-        if not re.search(
-            r"v(mul|add|fn?m\w+)pd.*[yz]mm|fmla.*\.2d", kernel.inspect_asm(kernel.signatures[0])
-        ):
+        x86, arm = ("ps", "4s") if name.endswith("f4") else ("pd", "2d")
+        packed = rf"v(mul|add|fn?m\w+){x86}.*[yz]mm|fmla.*\.{arm}"
+        if not re.search(packed, kernel.inspect_asm(kernel.signatures[0])):
             scalar.append(name)
     run.table(
         "Packed arithmetic in the assembly",

@@ -32,6 +32,27 @@ def call(kernel, *arguments):
     _call_pointer(compile_kernel(kernel), *arguments)
 
 
+def random_boxes(random, domain, optimum):
+    """From the whole domain down to rounding, half of them around the optimum."""
+    for _ in range(40):
+        widths = domain[:, 1] - domain[:, 0]
+        half = widths * 10 ** (
+            random.uniform(-1.5, 0, len(widths)) - random.choice([0, 0.5, 1, 2, 3, 6, 13])
+        )
+        centre = (
+            random.uniform(*domain.T)
+            if random.random() < 0.5
+            else optimum + half * random.uniform(-1, 1, len(widths))
+        )
+        low, high = np.maximum(centre - half, domain[:, 0]), np.minimum(centre + half, domain[:, 1])
+        yield np.array([(low + high) / 2, (high - low) / 2])
+
+
+def samples(random, box):
+    offsets = random.uniform(-1, 1, (12, box.shape[1]))
+    return box[0] + box[1] * np.vstack([offsets, np.sign(offsets), 0 * offsets[:1]])
+
+
 class Case(NamedTuple):
     build: Callable  # the problem, by method
     residuals: Callable

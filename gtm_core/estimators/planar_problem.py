@@ -12,7 +12,18 @@ from typing import Any
 import numpy as np
 
 from gtm_core.geometry import Array
+from gtm_core.runtime.jit import helper
 from gtm_core.search.engine import Certificate, Limits, search
+from gtm_core.search.fused import (
+    MAGNITUDE,
+    THRESHOLD,
+    Pair,
+    Totals,
+    add_derivative,
+    add_term,
+    relative_rounding,
+    store_derivative,
+)
 from gtm_core.search.methods import Method
 from gtm_core.search.problem import (
     CENTRE,
@@ -21,7 +32,6 @@ from gtm_core.search.problem import (
     JACOBIAN,
     LOW,
     REMAINDER,
-    ROUNDING,
     VALUE,
     EnclosedProblem,
     Norm,
@@ -47,7 +57,7 @@ def planar_residuals(terms: Array, yaw: float, heading: float) -> Array:
 def planar_problem(terms: Array, method: Method) -> EnclosedProblem | SeparableProblem:
     if method == "direct":
         return SeparableProblem(terms, _DOMAIN, 1, Norm.L1, _inner, _outer)
-    return EnclosedProblem(terms, _DOMAIN, 1, Norm.L1, _enclose)
+    return EnclosedProblem(terms, _DOMAIN, 1, Norm.L1, _enclose, fused=_bound)
 
 
 def search_planar(
@@ -58,7 +68,8 @@ def search_planar(
     return first + heading if method == "direct" else first, heading, certificate
 
 
-def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
+@helper
+def _box_factors(terms: Array, box: Array) -> tuple[Any, Any, Any]:
     """Uses the residual's exact expansion in the offsets `u` of yaw and `v` of heading:
 
         r cos v + (g' - h') sin v + h' sin u
@@ -66,29 +77,72 @@ def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
 
     The first line gives the linear model, in `sin u` and `sin v`. The rest is bounded by
     `|sin x| <= |x|` and by the versine `1 - cos x <= x^2 / 2`.
+
+    Rounding: r, h and their derivatives are sums of up to four products. They take 6 roundings, and
+    their majorant is the term's magnitude. An end of the interval adds r, five of them times a
+    weight (2 more roundings), and the allowance (6 more for that sum). That makes 14 roundings, of
+    the magnitude times one plus the weights.
     """
     heading, angle = box[CENTRE, 1], box[CENTRE, 0] - box[CENTRE, 1]
-    sin_angle, cos_angle = math.sin(angle), math.cos(angle)
-    sin_heading, cos_heading = math.sin(heading), math.cos(heading)
     sin_u, sin_v = min(box[HALF_WIDTH, 0], 1.0), min(box[HALF_WIDTH, 1], 1.0)
-    versine_u = min(0.5 * box[HALF_WIDTH, 0] ** 2, 2.0)
-    versine_v = min(0.5 * box[HALF_WIDTH, 1] ** 2, 2.0)
-    # |h| + |h'| is at least h's amplitude, so these weights also cover the rounding.
-    h_weight = versine_u + sin_u * sin_v + 8 * ROUNDING
-    dh_weight = versine_v * sin_u + versine_u * sin_v + 8 * ROUNDING
+    versine_u = min(0.5 * box[HALF_WIDTH, 0] * box[HALF_WIDTH, 0], 2.0)
+    versine_v = min(0.5 * box[HALF_WIDTH, 1] * box[HALF_WIDTH, 1], 2.0)
+    h_weight, dh_weight = versine_u + sin_u * sin_v, versine_v * sin_u + versine_u * sin_v
+    rounding = relative_rounding(terms) * (1 + sin_u + sin_v + versine_v + h_weight + dh_weight)
+    real = terms.dtype.type
+    return (
+        (
+            real(math.sin(angle)),
+            real(math.cos(angle)),
+            real(math.sin(heading)),
+            real(math.cos(heading)),
+        ),
+        (real(sin_u), real(sin_v)),
+        (real(versine_v), real(h_weight), real(dh_weight), real(rounding)),
+    )
+
+
+@helper
+def _enclose_term(
+    terms: Array, i: int, magnitude: float, factors: Any
+) -> tuple[float, float, float, Pair]:
+    """The residual, its radius, its remainder, and its derivatives by yaw and heading."""
+    (sin_angle, cos_angle, sin_heading, cos_heading), (sin_u, sin_v), weights = factors
+    h = terms[0, i] * sin_angle + terms[1, i] * cos_angle
+    dh = terms[0, i] * cos_angle - terms[1, i] * sin_angle
+    value = h + terms[2, i] * sin_heading + terms[3, i] * cos_heading
+    d_heading = terms[2, i] * cos_heading - terms[3, i] * sin_heading - dh
+    remainder = abs(value) * weights[0] + abs(h) * weights[1] + abs(dh) * weights[2]
+    remainder += magnitude * weights[3]
+    return value, abs(dh) * sin_u + abs(d_heading) * sin_v + remainder, remainder, (dh, d_heading)
+
+
+def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
+    factors = _box_factors(terms, box)
+    sin_u, sin_v = factors[1]
     for i in range(terms.shape[1]):
-        h = terms[0, i] * sin_angle + terms[1, i] * cos_angle
-        dh = terms[0, i] * cos_angle - terms[1, i] * sin_angle
-        value = h + terms[2, i] * sin_heading + terms[3, i] * cos_heading
-        d_heading = terms[2, i] * cos_heading - terms[3, i] * sin_heading - dh
-        remainder = (
-            abs(value) * (versine_v + 8 * ROUNDING) + abs(h) * h_weight + abs(dh) * dh_weight
-        )
-        remainder += abs(d_heading) * (8 * ROUNDING)
-        radius = abs(dh) * sin_u + abs(d_heading) * sin_v + remainder
+        magnitude = abs(terms[0, i]) + abs(terms[1, i]) + abs(terms[2, i]) + abs(terms[3, i])
+        value, radius, remainder, (d_yaw, d_heading) = _enclose_term(terms, i, magnitude, factors)
         out[0, VALUE, i], out[0, LOW, i], out[0, HIGH, i] = value, value - radius, value + radius
         out[0, REMAINDER, i] = remainder
-        out[0, JACOBIAN, i], out[0, JACOBIAN + 1, i] = dh * sin_u, d_heading * sin_v
+        out[0, JACOBIAN, i], out[0, JACOBIAN + 1, i] = d_yaw * sin_u, d_heading * sin_v
+
+
+def _bound(terms: Array, _: Array, box: Array, per_variable: Array, cache: Array) -> Totals:
+    factors, zero = _box_factors(terms, box), terms.dtype.type(0)
+    totals = zero, zero, zero, zero
+    yaw = heading = zero, zero
+    for i in range(terms.shape[1]):
+        value, radius, remainder, derivatives = _enclose_term(
+            terms, i, terms[MAGNITUDE, i], factors
+        )
+        enclosure = abs(value), abs(value) - radius, abs(value) + radius, remainder
+        totals, chord = add_term(totals, enclosure, terms[THRESHOLD, i])
+        yaw = add_derivative(yaw, chord, value, derivatives[0])
+        heading = add_derivative(heading, chord, value, derivatives[1])
+    store_derivative(per_variable, 0, yaw, factors[1][0])
+    store_derivative(per_variable, 1, heading, factors[1][1])
+    return totals
 
 
 def _inner(terms: Array, box: Array, out: Array) -> None:

@@ -16,12 +16,24 @@ The paper's search needs `h(roll) + g(s, k)`. It gets the target point with the 
 the projection of `z`. There `s` is the whole shift of the centre, so the pan must stay below 90°.
 """
 
+import cmath
 import math
+from typing import Any
 
 import numpy as np
 
-from gtm_core.geometry import Array, rotation_from_vector
+from gtm_core.geometry import Array
+from gtm_core.runtime.jit import helper
 from gtm_core.search.engine import Certificate, Limits, search
+from gtm_core.search.fused import (
+    MAGNITUDE,
+    THRESHOLD,
+    Totals,
+    add_derivative,
+    add_term,
+    relative_rounding,
+    store_derivative,
+)
 from gtm_core.search.methods import Method
 from gtm_core.search.problem import (
     CENTRE,
@@ -41,20 +53,29 @@ MAX_K = 6.0  # the widest lens: 135 degrees across the disc
 _MAX_WHOLE_SHIFT = 3.0  # in the paper's search
 _BEHIND_CAMERA_RESIDUAL = 1e6
 _STRIDES = np.array([2 * np.pi, 2, 2, MAX_K])
+_SLOT_MULTIPLIER = 1e6 * math.pi  # spreads the ranges of k over the cache
+
+
+def squared_radii(terms: Array) -> Array:
+    """2 x N: of the source points and of the target points."""
+    squares = terms * terms
+    return squares[::2] + squares[1::2]
 
 
 def rotation_problem(
     terms: Array, k: float | None, method: Method
 ) -> EnclosedProblem | SeparableProblem:
     """`terms` is 4 x N: x and y in the source, then in the target."""
-    max_radius = max(float(np.hypot(terms[::2], terms[1::2]).max(initial=0)), 1.0)
-    pi = np.nextafter(np.pi, 4)
+    max_radius = math.sqrt(squared_radii(terms).max(initial=1))
+    pi = math.nextafter(math.pi, 4)
     shift = _MAX_WHOLE_SHIFT if method == "direct" else max_radius * (1 + ROUNDING)
     k_range = (0.0, MAX_K) if k is None else (k, k)
     domain = np.array([(-pi, pi), (-shift, shift), (-shift, shift), k_range])
     if method == "direct":
         return SeparableProblem(terms, domain, 2, Norm.MAX, _inner, _outer)
-    return EnclosedProblem(terms, domain, 1, Norm.MAX, _enclose, strides=_STRIDES)
+    return EnclosedProblem(
+        terms, domain, 1, Norm.MAX, _enclose, strides=_STRIDES, fused=_bound, cached_rows=3
+    )
 
 
 def search_rotation(
@@ -65,67 +86,130 @@ def search_rotation(
     if method == "direct":
         best[1:3] /= 1 + math.sqrt(1 + best[3] * best[1:3] @ best[1:3])
     else:
-        best[1:3] = rotation_from_vector((0, 0, -best[0] / 2))[:2, :2] @ best[1:3]
+        shift = complex(best[1], best[2]) * cmath.exp(-0.5j * best[0])
+        best[1], best[2] = shift.real, shift.imag
     return best, certificate
 
 
-def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
-    """With `d = w - z` and `m = w + z` at the centre, a further half roll `a` gives exactly
-
-        r = (d + tau m) cos a - i (m + tau d) sin a - 2 s.
+@helper
+def _enclose_tau(terms: Array, box: Array, rows: Array) -> None:
+    """Writes tau's value, its linear change over the range of k, and its remainder to three rows.
 
     The derivative of tau by k is `(|z|^2 - |w|^2) / (n_z n_w (n_z + n_w)^2)`. Both factors of the
     denominator are concave in k, so its magnitude falls, and ever more slowly. So tau stays on one
     side of its tangent, and is farthest from it at the lower end.
 
-    Rounding: tau, its linear change over the box, and its remainder are at most one in magnitude,
-    and each is off by under 64 roundings, since `k (|z|^2 + |w|^2)` is below their denominator.
-    Everything else is a sum of a few such multiples of `d`, `m` and `s`. The allowance is 2048
-    roundings of their magnitudes.
+    All three are at most one in magnitude. Each is off by under 64 roundings of float64, since
+    `k (|z|^2 + |w|^2)` is below their denominator.
     """
-    sine, cosine = math.sin(box[CENTRE, 0] / 2), math.cos(box[CENTRE, 0] / 2)
-    # Upper bounds of |sin| and 1 - cos.
-    max_sine = min(box[HALF_WIDTH, 0] / 2, 1.0)
-    versine = box[HALF_WIDTH, 0] ** 2 / 8
-    sx, sy, k = 2 * box[CENTRE, 1], 2 * box[CENTRE, 2], box[CENTRE, 3]
-    hx, hy, hk = 2 * box[HALF_WIDTH, 1], 2 * box[HALF_WIDTH, 2], box[HALF_WIDTH, 3]
-    min_k, shifts = max(k - hk, 0.0), abs(sx) + abs(sy) + hx + hy
+    k, hk = box[CENTRE, 3], box[HALF_WIDTH, 3]
+    min_k = max(k - hk, 0.0)
     for i in range(terms.shape[1]):
-        z, w = terms[0, i] ** 2 + terms[1, i] ** 2, terms[2, i] ** 2 + terms[3, i] ** 2
+        zx, zy, wx, wy = terms[0, i], terms[1, i], terms[2, i], terms[3, i]
+        z, w = zx * zx + zy * zy, wx * wx + wy * wy
         norm_product = math.sqrt((1 + k * z) * (1 + k * w))
         denominator = 2 + k * (z + w) + 2 * norm_product
         min_denominator = 2 + min_k * (z + w) + 2 * math.sqrt((1 + min_k * z) * (1 + min_k * w))
         scale = (z - w) / (denominator * norm_product * min_denominator)
         tangent, d_tau = k * scale * norm_product * min_denominator, hk * scale * min_denominator
-        tau_remainder = 0.5 * (tangent - d_tau - min_k * scale * norm_product * denominator)
-        out[0, VALUE, i], out[0, LOW, i] = tangent - tau_remainder, d_tau
-        out[0, HIGH, i] = tau_remainder
-    # A loop of its own, as the processor cannot overlap the steps of a single long one.
+        remainder = 0.5 * (tangent - d_tau - min_k * scale * norm_product * denominator)
+        rows[0, i], rows[1, i], rows[2, i] = tangent - remainder, d_tau, abs(remainder)
+
+
+@helper
+def _cache_tau(terms: Array, exact: Array, box: Array, cache: Array) -> int:
+    """The slot that has tau after its key. Tau takes all the roots, and many boxes share it."""
+    k, hk = box[CENTRE, 3], box[HALF_WIDTH, 3]
+    slot = int(min(k + hk / 3, MAX_K) * _SLOT_MULTIPLIER) % len(cache)
+    key = cache[slot, 0]
+    if key[0] != k or key[1] != hk or key[2] != terms.itemsize:
+        key[0], key[1], key[2] = k, hk, terms.itemsize
+        _enclose_tau(exact, box, cache[slot][1:].view(terms.dtype))
+    return slot
+
+
+@helper
+def _box_factors(terms: Array, box: Array) -> tuple[Any, Any, Any, Any]:
+    """With `d = w - z` and `m = w + z` at the centre, a further half roll `a` gives exactly
+
+        r = (d + tau m) cos a - i (m + tau d) sin a - 2 s.
+
+    Rounding: the parts of d and m are sums of four products. They take 6 roundings, and their
+    majorant is the term's magnitude M. An end of the interval is a sum of ten products, each with
+    at most 12 roundings, which makes 21. With tau and its two companions at most one, the majorant
+    is `(4 + 4 sin a + 3 (1 - cos a)) M` plus the shift's size and half-width. In float64, the
+    errors of tau add 64 roundings of less than that.
+    """
+    half_roll, half_width = box[CENTRE, 0] / 2, box[HALF_WIDTH, 0] / 2
+    max_sine, versine = min(half_width, 1.0), 0.5 * half_width * half_width
+    sx, sy = 2 * box[CENTRE, 1], 2 * box[CENTRE, 2]
+    hx, hy = 2 * box[HALF_WIDTH, 1], 2 * box[HALF_WIDTH, 2]
+    rounding = relative_rounding(terms) * (4 + 4 * max_sine + 3 * versine)
+    shift_rounding = relative_rounding(terms) * (max(abs(sx), abs(sy)) + max(hx, hy))
+    real = terms.dtype.type
+    return (
+        (real(math.sin(half_roll)), real(math.cos(half_roll)), real(sx), real(sy)),
+        (real(max_sine), real(hx), real(hy)),
+        (real(versine), real(0.5 * versine), real(1 - 0.5 * versine)),
+        (real(rounding), real(shift_rounding)),
+    )
+
+
+@helper
+def _enclose_term(terms: Array, taus: Array, i: int, magnitude: float, factors: Any) -> Any:
+    """The norm's enclosure. Then the centre's larger component, and its derivatives."""
+    (sine, cosine, sx, sy), (max_sine, hx, hy), (versine, half_versine, mean_cosine), _ = factors
+    tau, d_tau, tau_remainder = taus[0, i], taus[1, i], taus[2, i]
+    zx, zy, wx, wy = terms[0, i], terms[1, i], terms[2, i], terms[3, i]
+    dx, dy = cosine * (wx - zx) + sine * (wy + zy), cosine * (wy - zy) - sine * (wx + zx)
+    mx, my = cosine * (wx + zx) + sine * (wy - zy), cosine * (wy + zy) - sine * (wx - zx)
+    ux, uy, vx, vy = dx + tau * mx, dy + tau * my, my + tau * dy, -mx - tau * dx
+    tau_radius, rounding = abs(d_tau) + tau_remainder, magnitude * factors[3][0] + factors[3][1]
+    m_weight, d_weight = tau_remainder + tau_radius * versine, tau_radius * max_sine
+    remainder_x = abs(ux) * half_versine + abs(mx) * m_weight + abs(dy) * d_weight + rounding
+    remainder_y = abs(uy) * half_versine + abs(my) * m_weight + abs(dx) * d_weight + rounding
+    rx, ry = ux * mean_cosine - sx, uy * mean_cosine - sy
+    radius_x = abs(vx) * max_sine + hx + abs(d_tau) * abs(mx) + remainder_x
+    radius_y = abs(vy) * max_sine + hy + abs(d_tau) * abs(my) + remainder_y
+    low = max(abs(rx) - radius_x, abs(ry) - radius_y)
+    high = max(abs(rx) + radius_x, abs(ry) + radius_y)
+    zero, one = terms.dtype.type(0), terms.dtype.type(1)
+    if abs(rx) >= abs(ry):
+        return (abs(rx), low, high, remainder_x), rx, (vx, -one, zero, d_tau * mx)
+    return (abs(ry), low, high, remainder_y), ry, (vy, zero, -one, d_tau * my)
+
+
+def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
+    factors, rows = _box_factors(terms, box), out[0]
+    max_sine, hx, hy = factors[1]
+    _enclose_tau(terms, box, rows)
     for i in range(terms.shape[1]):
-        tau, d_tau, tau_remainder = out[0, VALUE, i], out[0, LOW, i], out[0, HIGH, i]
-        zx, zy, wx, wy = terms[0, i], terms[1, i], terms[2, i], terms[3, i]
-        dx, dy = cosine * (wx - zx) + sine * (wy + zy), cosine * (wy - zy) - sine * (wx + zx)
-        mx, my = cosine * (wx + zx) + sine * (wy - zy), cosine * (wy + zy) - sine * (wx - zx)
-        tau_radius = abs(d_tau) + abs(tau_remainder)
-        ux, uy, vx, vy = dx + tau * mx, dy + tau * my, my + tau * dy, -mx - tau * dx
-        rounding = 16 * ROUNDING * (abs(dx) + abs(dy) + abs(mx) + abs(my) + shifts)
-        m_weight, d_weight = abs(tau_remainder) + tau_radius * versine, tau_radius * max_sine
-        remainder_x = 0.5 * abs(ux) * versine + abs(mx) * m_weight + abs(dy) * d_weight + rounding
-        remainder_y = 0.5 * abs(uy) * versine + abs(my) * m_weight + abs(dx) * d_weight + rounding
-        rx, ry = ux * (1 - 0.5 * versine) - sx, uy * (1 - 0.5 * versine) - sy
-        radius_x = abs(vx) * max_sine + hx + abs(d_tau * mx) + remainder_x
-        radius_y = abs(vy) * max_sine + hy + abs(d_tau * my) + remainder_y
-        # The interval is the norm's. The linear model is that of the centre's larger component.
-        x_larger = abs(rx) >= abs(ry)
-        sign = math.copysign(1.0, rx if x_larger else ry)
-        out[0, VALUE, i] = max(abs(rx), abs(ry))
-        out[0, LOW, i] = max(abs(rx) - radius_x, abs(ry) - radius_y, 0.0)
-        out[0, HIGH, i] = max(abs(rx) + radius_x, abs(ry) + radius_y)
-        out[0, REMAINDER, i] = remainder_x if x_larger else remainder_y
-        out[0, JACOBIAN, i] = sign * max_sine * (vx if x_larger else vy)
-        out[0, JACOBIAN + 1, i] = -sign * hx if x_larger else 0.0
-        out[0, JACOBIAN + 2, i] = 0.0 if x_larger else -sign * hy
-        out[0, JACOBIAN + 3, i] = sign * d_tau * (mx if x_larger else my)
+        magnitude = abs(terms[0, i]) + abs(terms[1, i]) + abs(terms[2, i]) + abs(terms[3, i])
+        enclosure, larger, (roll, x, y, k) = _enclose_term(terms, rows, i, magnitude, factors)
+        rows[VALUE, i], low, rows[HIGH, i], rows[REMAINDER, i] = enclosure
+        rows[LOW, i], sign = max(low, 0.0), math.copysign(1.0, larger)
+        rows[JACOBIAN, i], rows[JACOBIAN + 1, i] = sign * max_sine * roll, sign * hx * x
+        rows[JACOBIAN + 2, i], rows[JACOBIAN + 3, i] = sign * hy * y, sign * k
+
+
+def _bound(terms: Array, exact: Array, box: Array, per_variable: Array, cache: Array) -> Totals:
+    taus = cache[_cache_tau(terms, exact, box, cache)][1:].view(terms.dtype)
+    factors, zero = _box_factors(terms, box), terms.dtype.type(0)
+    totals = zero, zero, zero, zero
+    roll = x = y = k = zero, zero
+    for i in range(terms.shape[1]):
+        enclosure, larger, derivatives = _enclose_term(terms, taus, i, terms[MAGNITUDE, i], factors)
+        totals, chord = add_term(totals, enclosure, terms[THRESHOLD, i])
+        roll = add_derivative(roll, chord, larger, derivatives[0])
+        x = add_derivative(x, chord, larger, derivatives[1])
+        y = add_derivative(y, chord, larger, derivatives[2])
+        k = add_derivative(k, chord, larger, derivatives[3])
+    max_sine, hx, hy = factors[1]
+    store_derivative(per_variable, 0, roll, max_sine)
+    store_derivative(per_variable, 1, x, hx)
+    store_derivative(per_variable, 2, y, hy)
+    store_derivative(per_variable, 3, k, 1.0)
+    return totals
 
 
 def _inner(terms: Array, box: Array, out: Array) -> None:

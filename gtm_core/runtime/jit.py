@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 from gtm_core.runtime.fingerprint import fingerprint
 from gtm_core.runtime.log import logger, warn_throttled
@@ -14,6 +15,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. Approximate functions stay off: the bounds rely on exact ones.
 FAST_MATH = {"reassoc", "contract", "nsz", "nnan"}
+_HELPER_OPTIONS = {
+    "fastmath": FAST_MATH,
+    "error_model": "numpy",
+    "forceinline": True,
+    "_nrt": False,
+}
 
 
 class _CompileNotice(event.Listener):
@@ -36,7 +43,8 @@ event.register("numba:compile", _CompileNotice())
 def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
     """Apply a numba decorator with the disk cache on, or off where no folder is writable."""
     # numba names its cache files after this, and by itself notices changes only in the one file.
-    function.__qualname__ += "_" + fingerprint(Path(function.__code__.co_filename))
+    suffix = "_" + fingerprint(Path(function.__code__.co_filename))
+    function.__qualname__ = function.__qualname__.removesuffix(suffix) + suffix
     try:
         return compiler(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:
@@ -57,6 +65,16 @@ def fast_jit(function: Function) -> Function:
     # the first that it sees, so the run that compiles would round otherwise than later ones.
     options = {"nogil": True, "fastmath": FAST_MATH, "forceinline": True}
     return cast(Function, cached(numba.njit, function, **options))
+
+
+def helper(function: Function) -> Function:
+    """Like `fast_jit`, for a function that only compiled code calls and that allocates nothing."""
+    return cast(Function, register_jitable(**_HELPER_OPTIONS)(function))
+
+
+def borrowing_jit(function: Function) -> Function:
+    """Like `jit`, without counting references to arrays. It must not allocate or return one."""
+    return cast(Function, cached(numba.njit, function, nogil=True, fastmath=False, _nrt=False))
 
 
 def inlined(function: Function) -> Function:

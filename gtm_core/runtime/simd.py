@@ -1,15 +1,26 @@
-"""A vector kernel that numba cannot derive from a loop. It is portable LLVM IR."""
+"""Aligned arrays, and a vector kernel in portable LLVM IR that numba cannot derive from a loop."""
 
+import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from gtm_core.geometry import Array
+
+VECTOR_BYTES = 64  # the widest vector, and a cache line
 BLOCK = 4
 _I8, _I16, _I32, _I64 = (ir.IntType(bits) for bits in (8, 16, 32, 64))
 _BYTES, _SUMS = (ir.VectorType(each, BLOCK**2) for each in (_I8, _I16))
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
+    """Starts on a cache line, so that no vector load spans two."""
+    buffer: Array = np.empty(math.prod(shape) + VECTOR_BYTES, dtype)
+    return np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % VECTOR_BYTES)
 
 
 @intrinsic

@@ -5,13 +5,15 @@ import math
 import numpy as np
 
 from gtm_core.geometry import Array
-from gtm_core.runtime.jit import fast_jit
-from gtm_core.search.problem import HIGH, JACOBIAN, LOW, REMAINDER, ROUNDING, VALUE, Norm
+from gtm_core.runtime.jit import fast_jit, helper
+from gtm_core.search.problem import HIGH, JACOBIAN, LOW, REMAINDER, VALUE, Norm
 
 # Per variable: the linear bound's gradient, and the slack, which sums its terms' magnitudes.
 GRADIENT, SLACK = 0, 1
 SCRATCH_ROWS = 4
-_EPSILON = float(np.finfo(np.float64).eps)
+EPSILON = float(np.finfo(np.float64).eps)
+SINGLE_EPSILON = float(np.finfo(np.float32).eps)
+_TERM_EPSILONS = 64  # cover the roundings within one term of a sum
 _TINY = 1e-300
 
 
@@ -98,21 +100,18 @@ def lower_bounds(
     interval = chord_sum = at_centre = remainder = active = 0.0
     for i in range(count):
         min_abs, max_abs = max(lows[i], -highs[i], 0.0), max(-lows[i], highs[i])
-        min_loss = min(min_abs, threshold)
-        chord = (min(max_abs, threshold) - min_loss) / max(max_abs - min_abs, _TINY)
-        interval += min_loss
+        chord = chord_slope(min_abs, max_abs, threshold, _TINY)
+        interval += min(min_abs, threshold)
         chord_sum += chord * (abs(values[i]) - min_abs)
         remainder += chord * remainders[i]
         at_centre += min(abs(values[i]), threshold)
         active += 1.0 if min_abs < threshold else 0.0
         weights[i] = math.copysign(chord, values[i])
 
-    # A sum of n numbers, in any order, is off by less than n epsilon times their magnitudes.
-    relative_error = count * _EPSILON + ROUNDING
-    interval -= 4 * relative_error * count * threshold
+    error = summation_error(count, EPSILON)
+    interval -= error * count * threshold
     if interval >= cutoff:
         return interval, interval, at_centre, remainder, int(active)
-    linear = interval + chord_sum - (1 + 2 * relative_error) * remainder
     for j in range(per_variable.shape[1]):
         jacobian = out[0, JACOBIAN + j]
         gradient = slack = 0.0
@@ -120,5 +119,37 @@ def lower_bounds(
             gradient += weights[i] * jacobian[i]
             slack += abs(weights[i] * jacobian[i])
         per_variable[GRADIENT, j], per_variable[SLACK, j] = gradient, slack
-        linear -= abs(gradient) + 4 * relative_error * slack
+    linear = linear_bound(interval + chord_sum, remainder, per_variable, error)
     return interval, linear, at_centre, remainder, int(active)
+
+
+@helper
+def chord_slope(min_abs: float, max_abs: float, threshold: float, tiny: float) -> float:
+    return (min(max_abs, threshold) - min(min_abs, threshold)) / max(max_abs - min_abs, tiny)
+
+
+@helper
+def summation_error(count: int, epsilon: float) -> float:
+    """Times the sum of their magnitudes, this covers the rounding of four sums of `count` terms.
+
+    A sum of n numbers, in any order, is off by less than n epsilon times their magnitudes. A term
+    adds at most the threshold to the interval bound, and to the sum of the chords at the centre.
+    """
+    return 4 * (count + _TERM_EPSILONS) * epsilon
+
+
+@helper
+def linear_bound(at_centre: float, remainder: float, per_variable: Array, error: float) -> float:
+    """The minimum of the summed chords over the box, from their value at its centre."""
+    bound = at_centre - (1 + 0.5 * error) * remainder
+    for j in range(per_variable.shape[1]):
+        bound -= abs(per_variable[GRADIENT, j]) + error * per_variable[SLACK, j]
+    return bound
+
+
+@fast_jit
+def truncated_loss(residuals: Array, count: int, threshold: float) -> float:
+    loss = 0.0
+    for i in range(count):
+        loss += min(abs(residuals[i]), threshold)
+    return loss

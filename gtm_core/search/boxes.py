@@ -46,8 +46,7 @@ def pop(heap: Array, state: Array, node: Array) -> None:
     last, slot = int(state[HEAP_SIZE]), 0
     while 2 * slot + 1 < last:
         child = 2 * slot + 1
-        if child + 1 < last and heap[child + 1, 0] < heap[child, 0]:
-            child += 1
+        child += heap[min(child + 1, last - 1), 0] < heap[child, 0]  # a branch would be a toss-up
         if heap[child, 0] >= heap[last, 0]:
             break
         copy(heap[child], heap[slot])

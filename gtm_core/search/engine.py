@@ -3,11 +3,12 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gtm_core.errors import InputError
 from gtm_core.geometry import Array
@@ -21,6 +22,8 @@ from gtm_core.search.problem import EnclosedProblem, SeparableProblem, compile_k
 TIME_LIMIT_S = 60.0
 TOLERANCE = 0.01  # thresholds
 _BATCH_TERMS = 600_000  # a millisecond or two
+_FUSED_BATCH_TERMS = 3_000_000  # the same, for a fused kernel
+_SPARE_HEAP_NODES = 8192  # more than the first batch adds; a full heap would end it early
 _SMALL_HEAP_NODES = 2000  # smaller heaps are merged and split again after every batch
 
 Advance = Callable[[Array, Array, Array, int], None]
@@ -63,7 +66,7 @@ class Limits:
     def after(self, done: Certificate) -> "Limits":
         """The time and nodes that remain for a further search."""
         left = None if self.seconds is None else max(self.seconds - done.seconds, 0.0)
-        return replace(self, seconds=left, nodes=self.nodes - done.nodes)
+        return Limits(left, self.tolerance, self.nodes - done.nodes, self.memory)
 
 
 def check_options(threshold: float, method: str) -> None:
@@ -76,23 +79,28 @@ def check_options(threshold: float, method: str) -> None:
 class _Frontier:
     """One thread's open nodes and incumbent."""
 
-    def __init__(self, nodes: Array, best: Array, state: Array) -> None:
-        self.best, self.state = best.copy(), state.copy()
+    def __init__(self, nodes: Array, best: ArrayLike, cost: float, advance: Advance) -> None:
+        self.best, self.state, self._advance = np.array(best), np.zeros(4), advance
+        self.state[UPPER_BOUND], self.state[PRUNED_BOUND] = cost, math.inf
         self.set_nodes(nodes)
 
     def set_nodes(self, nodes: Array) -> None:
         """Replaces the heap with these nodes, which must be sorted by lower bound."""
-        self.heap = np.empty((1024 + 2 * len(nodes), nodes.shape[1]))
+        self.heap = np.empty((_SPARE_HEAP_NODES + 2 * len(nodes), nodes.shape[1]))
         self.heap[: len(nodes)], self.state[HEAP_SIZE] = nodes, len(nodes)
 
     @property
     def nodes(self) -> Array:
         return self.heap[: int(self.state[HEAP_SIZE])]
 
-    def advance(self, advance: Advance, work: int) -> None:
-        if 2 * len(self.nodes) > len(self.heap):
+    @property
+    def lower_bound(self) -> float:
+        return min(self.state[PRUNED_BOUND], self.heap[0, 0] if self.state[HEAP_SIZE] else math.inf)
+
+    def advance(self, work: int) -> None:
+        if 2 * self.state[HEAP_SIZE] > len(self.heap):
             self.heap = np.concatenate([self.heap, np.empty_like(self.heap)])
-        advance(self.heap, self.state, self.best, work)
+        self._advance(self.heap, self.state, self.best, work)
 
 
 def search(
@@ -109,15 +117,16 @@ def search(
     """
     threshold = float(threshold)
     tolerance, certifiable = limits.tolerance * threshold, isinstance(problem, EnclosedProblem)
-    advance, state = _bind_problem(problem, threshold, tolerance), np.zeros(4)
-    state[UPPER_BOUND], state[PRUNED_BOUND] = ceiling, np.inf
-    roots = np.array([[0.0, *box.T.ravel()] for box in boxes or [problem.domain]])
-    first = _Frontier(roots, problem.domain.mean(axis=1), state)
-    first.advance(advance, 0)  # compiling is not part of the search's time
+    bind = partial(_bind_problem, problem, threshold, tolerance)
+    roots = [[0.0, *box.T.ravel().tolist()] for box in boxes or [problem.domain]]
+    centre = [(low + high) / 2 for low, high in problem.domain.tolist()]
+    first = _Frontier(np.array(roots), centre, ceiling, bind())
+    first.advance(0)  # compiling is not part of the search's time
 
     started, frontiers = time.perf_counter(), [first]
     deadline = math.inf if limits.seconds is None else started + limits.seconds
-    work = _BATCH_TERMS // 100 if problem.in_python else _BATCH_TERMS
+    fused = isinstance(problem, EnclosedProblem) and problem.fused
+    batch = _FUSED_BATCH_TERMS if fused else _BATCH_TERMS // (100 if problem.in_python else 1)
 
     def unfinished() -> bool:
         check_cancelled()
@@ -128,27 +137,25 @@ def search(
         )
 
     # The more variables, the longer the search will be, so the sooner the second thread starts.
-    first.advance(advance, 24 * work // len(problem.domain) ** 4)
+    first.advance(batch if fused else 24 * batch // len(problem.domain) ** 4)
     if certifiable and not problem.in_python and unfinished():
         # A longer search takes two threads. They synchronise after fixed amounts of work, so the
         # result does not depend on their timing, nor on the number of cores.
-        frontiers.append(second := _Frontier(first.nodes[:0], first.best, state))
-        work = _BATCH_TERMS // 6
+        frontiers.append(second := _Frontier(first.nodes[:0], first.best, ceiling, bind()))
+        work = batch // 6
         while unfinished():
             _synchronise(first, second)
-            job = in_background(second.advance, advance, work)
-            first.advance(advance, work)
+            job = in_background(second.advance, work)
+            first.advance(work)
             job.result()
-            work = min(work + work // 4, 8 * _BATCH_TERMS)
+            work = min(work + work // 4, 8 * batch)
     while unfinished():
-        first.advance(advance, work)
+        first.advance(batch)
 
     leader = min(frontiers, key=lambda each: each.state[UPPER_BOUND])
     cost = float(leader.state[UPPER_BOUND])
     nodes = int(sum(each.state[NODES] for each in frontiers))
-    lower = float(
-        min(cost, *(min(each.state[PRUNED_BOUND], *each.nodes[:1, 0], cost) for each in frontiers))
-    )
+    lower = float(min(cost, *(each.lower_bound for each in frontiers)))
     proven = certifiable and cost - lower <= tolerance * (1 + 1e-6)
     return leader.best, Certificate(cost, lower, proven, nodes, time.perf_counter() - started)
 
@@ -168,15 +175,16 @@ def _synchronise(first: _Frontier, second: _Frontier) -> None:
 def _bind_problem(
     problem: EnclosedProblem | SeparableProblem, threshold: float, tolerance: float
 ) -> Advance:
-    scales = np.maximum(problem.domain[:, 1] - problem.domain[:, 0], 1e-300)
-    pointer: Any = (lambda kernel: kernel) if problem.in_python else compile_kernel
-    run: Any = certified.advance
-    kernels: tuple[object, ...]
+    scales = np.array([max(high - low, 1e-300) for low, high in problem.domain.tolist()])
+    run: Any
+    arguments: tuple[object, ...]
     if isinstance(problem, SeparableProblem):
-        run, kernels = direct.advance, (pointer(problem.inner), pointer(problem.outer))
+        pointer: Any = (lambda kernel: kernel) if problem.in_python else compile_kernel
+        kernels, norm = (pointer(problem.inner), pointer(problem.outer)), int(problem.norm)
+        run, arguments = direct.advance, (*kernels, problem.terms, scales, problem.components, norm)
     else:
-        kernels = pointer(problem.enclose), problem.table, problem.affine or None
         scales = scales if problem.strides is None else problem.strides
-    loss = scales, problem.components, int(problem.norm), threshold, tolerance
+        workspace = certified.arguments(problem, threshold)
+        run, arguments = certified.advance, (*workspace, problem.terms, scales)
     # Compiled code cannot call Python kernels, so for those the same search runs uncompiled.
-    return partial(run.py_func if problem.in_python else run, *kernels, problem.terms, *loss)
+    return partial(run.py_func if problem.in_python else run, *arguments, threshold, tolerance)

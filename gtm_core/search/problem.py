@@ -32,6 +32,7 @@ ROUNDING = 2.0**-46
 
 Kernel = Callable[[Array, Array, Array], None]
 Enclosure = Callable[[Array, Array, Array, Array], None]
+FusedKernel = Callable[[Array, Array, Array, Array, Array], tuple[float, float, float, float]]
 _ARGUMENT_TYPES = *[types.float64[:, ::1]] * 2, types.float64[:, :, ::1], types.float32[:, :, ::1]
 
 
@@ -72,6 +73,10 @@ class EnclosedProblem(Problem):
     # Allows interval stabbing. The residuals must be scalars whose `t_0` is the first variable's
     # offset in half-widths, and whose interval contains their linear model and its remainder.
     affine: bool = field(default=False, kw_only=True)
+    # Takes the place of `enclose` in the search, for a scalar residual. See fused.py.
+    fused: FusedKernel | None = field(default=None, kw_only=True)
+    # How many numbers for each term the fused kernel caches by the range of the last variable.
+    cached_rows: int = field(default=0, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,11 @@ class SeparableProblem(Problem):
 @functools.cache
 def compile_kernel(kernel: Kernel | Enclosure) -> Any:
     """The kernel as a function pointer, so that the search is compiled once for all problems."""
-    signature = types.void(*_ARGUMENT_TYPES[: kernel.__code__.co_argcount])
-    pointer = cached(functools.partial(numba.cfunc, signature), kernel, fastmath=FAST_MATH)
+    return function_pointer(kernel, types.void(*_ARGUMENT_TYPES[: kernel.__code__.co_argcount]))
+
+
+def function_pointer(kernel: Callable[..., Any], signature: Any, **options: bool) -> Any:
+    compiler = functools.partial(numba.cfunc, signature)
+    pointer = cached(compiler, kernel, fastmath=FAST_MATH, **options)
     pointer._numba_type_ = numba.typeof(pointer)  # else numba infers the type again on every call
     return pointer

@@ -38,7 +38,7 @@ def test_a_bound_that_is_broken_on_purpose_is_caught(kind):
         def too_narrow(terms, box, out, table):
             call(problem.enclose, terms, box * [[1], [0.4]], out, table)
 
-        broken = replace(problem, enclose=too_narrow, in_python=True)
+        broken = replace(problem, enclose=too_narrow, fused=None, in_python=True)
         certificate = search(broken, case.threshold, Limits(nodes=5000))[1]
         return certificate.lower_bound > case.best_known_cost(problem.domain)
 
