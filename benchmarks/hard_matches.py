@@ -91,9 +91,9 @@ class _Sequence:
         kept = distances[:, 0] < _LOWE_RATIO * distances[:, 1] if ratio_test else slice(None)
         source = self._features(first)[0][kept].repeat(neighbours, axis=0)
         target = self._features(second)[0][nearest[kept, :neighbours].ravel()]
-        source, target, _ = usable_matches(source, target, width=2, min_count=2)
+        points, _ = usable_matches(source, target, width=2, min_count=2)
         motion = inverse(self.truth[second]) @ self.truth[first]
-        return _Pair(np.array([*source.T, *target.T]), self._camera.fx, motion)
+        return _Pair(points, self._camera.fx, motion)
 
     def pair_with_inlier_share(self, first: int, share: float) -> _Pair | None:
         """At the shortest gap at which some number of neighbours gives about this share."""

@@ -99,7 +99,7 @@ def planar(random, count):
         rotated = rays[0] @ np.array([[c, 0, s], [0, 1, 0], [-s, 0, c]]).T
         return np.abs(np.sum(rays[1] * np.cross([np.sin(heading), 0, np.cos(heading)], rotated), 1))
 
-    terms = planar_terms(rays[0].T, rays[1].T)
+    terms = planar_terms(np.array([*source.T, *target.T]), np.eye(3))
     truth = np.array(
         [np.arctan2(motion[0, 2], motion[0, 0]), np.arctan(motion[0, 3] / motion[2, 3])]
     )

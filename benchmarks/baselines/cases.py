@@ -37,7 +37,7 @@ def regression(
 
 def planar(random: np.random.Generator, outliers: float, threshold: float) -> Case:
     source, target, motion = simulations.planar_matches(random, 2000, outliers)
-    terms = planar_terms(*(np.vstack([points.T, np.ones(2000)]) for points in (source, target)))
+    terms = planar_terms(np.array([*source.T, *target.T]), np.eye(3))
     yaw, heading = np.arctan2(motion[0, 2], motion[0, 0]), np.arctan2(motion[0, 3], motion[2, 3])
 
     def error(v: Array) -> float:

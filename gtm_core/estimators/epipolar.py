@@ -4,12 +4,13 @@
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from gtm_core.estimators.gauss_newton import gauss_newton_step, normal_equations, rotate_in_place
 from gtm_core.geometry import Array
-from gtm_core.runtime.jit import fast_jit, jit
+from gtm_core.runtime.jit import borrowing_jit, fast_jit, helper, jit
 
 MAX_KERNEL_WIDTH = 0.02  # of the Tukey kernel: 14 px at a focal length of 700
 _MIN_KERNEL_WIDTH = 1e-3  # 0.7 px
@@ -19,6 +20,31 @@ _MAX_ITERATIONS = 40
 _MAX_STEP_RAD = 0.3  # of the translation's direction, like the next two
 _ANNEALING_STEP_RAD = 0.03  # the kernel narrows only after a shorter step
 _CONVERGED_STEP_RAD = 5e-4
+_FULL_VOTE_RAD = 3e-3  # a match with less parallax has less weight in the cheirality vote
+
+
+@dataclass(frozen=True)
+class TwoViewFit:
+    rotation: Array
+    basis: Array  # columns: two tangents of the unit translation, and the translation
+    errors: Array  # Sampson errors, or the planar residuals if not refined
+    inliers: Array
+    kernel_width: float  # of the final robust kernel
+    parallax: Array
+    inverse_depths: Array
+
+    @property
+    def translation(self) -> Array:
+        return self.basis[:, 2].copy()
+
+
+@helper
+def rotated_ray(rotation: Array, x: float, y: float) -> tuple[float, float, float]:
+    return (
+        rotation[0, 0] * x + rotation[0, 1] * y + rotation[0, 2],
+        rotation[1, 0] * x + rotation[1, 1] * y + rotation[1, 2],
+        rotation[2, 0] * x + rotation[2, 1] * y + rotation[2, 2],
+    )
 
 
 @fast_jit
@@ -123,21 +149,41 @@ def parallax(points: Array, rotation: Array, translation: Array) -> Array:
     return result
 
 
-@jit
-def mismatched_inliers(
-    points: Array, rotation: Array, basis: Array, width: float, offset: int
-) -> Array:
-    """The inliers with positive parallax, after pairing each source with a target `offset` on."""
-    paired, count = points.copy(), points.shape[1]
-    for i in range(count):
-        other = i + offset if i + offset < count else i + offset - count
-        paired[2, i], paired[3, i] = points[2, other], points[3, other]
-    rows, mask = np.empty((6, count)), np.empty(count, np.bool_)
-    sampson(paired, rotation, basis, rows)
-    moved = parallax(paired, rotation, basis[:, 2].copy())
-    for i in range(count):
-        mask[i] = abs(rows[5, i]) < width and moved[0, i] > 2 * width
-    return mask
+@borrowing_jit
+def resolve_twisted_pair(
+    points: Array, rotation: Array, basis: Array, errors: Array, width: float
+) -> None:
+    """Replaces the rotation by the other of its pair, if it puts the points behind one camera.
+
+    With the right rotation, both rays of a match leave the baseline on the same side.
+    """
+    tx, ty, tz, votes = basis[0, 2], basis[1, 2], basis[2, 2], 0
+    for i in range(points.shape[1]):
+        x, y, z = rotated_ray(rotation, points[0, i], points[1, i])
+        along = (tx * x + ty * y + tz * z) * (tx * points[2, i] + ty * points[3, i] + tz)
+        same_side = x * points[2, i] + y * points[3, i] + z > along
+        votes += (abs(errors[i]) < width) * (2 * same_side - 1)
+    if votes < 0:
+        rotate_in_place(rotation, math.pi * tx, math.pi * ty, math.pi * tz)
+
+
+@fast_jit
+def resolve_translation_sign(
+    basis: Array, depths: Array, errors: Array, width: float, min_parallax: float, inliers: Array
+) -> None:
+    """Negates the basis and the result of `parallax`, if the points lie behind the cameras.
+
+    Then marks the inliers.
+    """
+    vote = 0.0
+    for i in range(len(errors)):
+        vote += (abs(errors[i]) < width) * min(max(depths[0, i], -_FULL_VOTE_RAD), _FULL_VOTE_RAD)
+    sign = -1.0 if vote < 0 else 1.0
+    for i in range(9):
+        basis[i // 3, i % 3] *= sign
+    for i in range(len(errors)):
+        depths[0, i], depths[1, i] = sign * depths[0, i], sign * depths[1, i]
+        inliers[i] = (abs(errors[i]) < width) & (depths[0, i] > min_parallax)
 
 
 @jit
@@ -148,10 +194,8 @@ def count_pure_rotation_inliers(points: Array, rotation: Array, width: float) ->
     for _ in range(10):
         inliers = 0
         for i in range(count):
-            x0, y0, other = points[0, i], points[1, i], count + i
-            depth = rotation[2, 0] * x0 + rotation[2, 1] * y0 + rotation[2, 2]
-            x = (rotation[0, 0] * x0 + rotation[0, 1] * y0 + rotation[0, 2]) / depth
-            y = (rotation[1, 0] * x0 + rotation[1, 1] * y0 + rotation[1, 2]) / depth
+            x, y, depth = rotated_ray(rotation, points[0, i], points[1, i])
+            x, y, other = x / depth, y / depth, count + i
             rows[0, i], rows[1, i], rows[2, i], rows[3, i] = -x * y, 1 + x * x, -y, x - points[2, i]
             rows[0, other], rows[1, other], rows[2, other] = -1 - y * y, x * y, x
             rows[3, other] = y - points[3, i]

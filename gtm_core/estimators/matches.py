@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from gtm_core.errors import MAX_MATCHES, InputError, check_size
 from gtm_core.geometry import Array
-from gtm_core.runtime.jit import inlined, jit
+from gtm_core.runtime.jit import helper, jit
 
 _MAX_VARIABLES = 8
 _MAX_MAGNITUDE = 1e30  # beyond this, products in the kernels could overflow
@@ -30,7 +30,7 @@ class Selection:
 
     def expand(self, mask: Array) -> Array:
         """Expands a mask over the selected rows to all rows. Duplicates share their value."""
-        return np.append(mask, False)[self.index_map]
+        return np.concatenate([mask, [False]]).take(self.index_map)
 
     def mask_of(self, indices: Array) -> Array:
         """The mask over all rows that is true for these of the selected ones."""
@@ -50,27 +50,25 @@ def usable_rows(table: Array, min_count: int) -> Selection:
 
 def usable_matches(
     source: ArrayLike, target: ArrayLike, width: int, min_count: int
-) -> tuple[Array, Array, Selection]:
-    """The finite matches of two N x `width` arrays, deduplicated: copies add no evidence."""
+) -> tuple[Array, Selection]:
+    """The finite matches of two N x `width` arrays, deduplicated: copies add no evidence.
+
+    They are the columns of a table, whose rows are the source's coordinates and then the target's.
+    """
     first, second = _as_points("source", source, width), _as_points("target", target, width)
     if len(first) != len(second):
         raise InputError(f"source has {len(first)} points and target {len(second)}; they must pair")
+    check_size("matches", len(first), MAX_MATCHES)
     table = np.empty((2 * width, len(first)))
     table[:width], table[width:] = first.T, second.T
     if width == 3:
         holes = _depth_holes(first, second)
         if len(first) - np.count_nonzero(holes) >= min_count:
             table[:, holes] = np.nan
-    selection = usable_rows(table.T, min_count)
-    if len(selection.rows) < len(first):
-        table = table.take(selection.rows, axis=1)
-    originals = _first_occurrences(table)
-    kept = originals == np.arange(len(originals))
-    if min_count <= np.count_nonzero(kept) < len(originals):
-        indices = np.append((np.cumsum(kept) - 1)[originals], -1)
-        selection = Selection(selection.rows[kept], indices[selection.index_map])
-        table = table.compress(kept, 1)
-    return table[:width].T, table[width:].T, selection
+    selection = Selection(*_distinct_columns(table))
+    if len(selection.rows) < min_count:
+        selection = usable_rows(table.T, min_count)
+    return table.take(selection.rows, axis=1), selection
 
 
 def _depth_holes(source: Array, target: Array) -> Array:
@@ -80,31 +78,48 @@ def _depth_holes(source: Array, target: Array) -> Array:
 
 
 @jit
-def _first_occurrences(table: Array) -> Array:
-    """For each column, the first that equals it, found by hashing."""
-    count, size = table.shape[1], 4
-    while size < 2 * count:
+def _distinct_columns(table: Array) -> tuple[Array, Array]:
+    """The `Selection` of the finite columns that equal no earlier one, found by hashing."""
+    count, size, selected = table.shape[1], 4, 0
+    while size < 4 * count:
         size *= 2
-    slots, firsts, bits = np.full(size, -1), np.empty(count, np.int64), table.view(np.int64)
+    slots, bits = np.full(size, -1, np.int32), table.view(np.int64)
+    columns, index_map = np.empty(count, np.int64), np.empty(count, np.int64)
     for i in range(count):
-        key = 0
+        key, finite = 0, True
         for c in range(len(bits)):
             key = (key ^ key >> 29 ^ bits[c, i] ^ bits[c, i] >> 32) * _HASH_MULTIPLIER
+            finite &= abs(table[c, i]) < _MAX_MAGNITUDE
         slot = key >> 32 & size - 1
-        while slots[slot] >= 0 and not _are_equal(table, slots[slot], i):
+        while finite and slots[slot] >= 0 and not _are_equal(table, columns[slots[slot]], i):
             slot = slot + 1 & size - 1
-        if slots[slot] < 0:
-            slots[slot] = i
-        firsts[i] = slots[slot]
-    return firsts
+        if slots[slot] < 0 and finite:
+            slots[slot], columns[selected] = selected, i
+            selected += 1
+        index_map[i] = slots[slot] if finite else -1
+    return columns[:selected], index_map
 
 
-@inlined
+@helper
 def _are_equal(table: Array, first: int, second: int) -> bool:
     differences = 0
     for c in range(len(table)):
         differences += table[c, first] != table[c, second]
     return differences == 0
+
+
+@jit
+def select_columns(table: Array, mask: Array, stride: int) -> Array:
+    """`table[:, mask][:, ::stride]`, contiguous, and several times as fast."""
+    indices, count = np.empty(len(mask), np.int64), 0
+    for i in range(len(mask)):
+        indices[count] = i
+        count += mask[i]
+    result = np.empty((len(table), (count + stride - 1) // stride))
+    for row in range(len(table)):
+        for i in range(result.shape[1]):
+            result[row, i] = table[row, np.uint64(indices[i * stride])]
+    return result
 
 
 def as_domain(bounds: ArrayLike) -> Array:

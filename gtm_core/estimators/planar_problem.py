@@ -6,13 +6,14 @@ valley along the heading. The paper's search keeps its own variables, `a - b` an
 """
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from gtm_core.estimators.epipolar import rotated_ray
+from gtm_core.estimators.gauss_newton import rotate_in_place
 from gtm_core.geometry import Array
-from gtm_core.runtime.jit import helper
+from gtm_core.runtime.jit import helper, jit
 from gtm_core.search.engine import Certificate, Limits, search
 from gtm_core.search.fused import (
     MAGNITUDE,
@@ -38,14 +39,33 @@ from gtm_core.search.problem import (
     SeparableProblem,
 )
 
+LEVEL = np.eye(3)  # the `R_level_camera` of a level camera
 # Reversing the translation only flips the residual's sign, so half the headings suffice.
 _DOMAIN = np.nextafter([[-np.pi, np.pi], [-np.pi / 2, np.pi / 2]], [-np.inf, np.inf])
 
 
-def planar_terms(source: Iterable[Any], target: Iterable[Any]) -> Array:
-    """The coefficients of `h` and `g`, from 3 x N rays in a frame whose y axis points down."""
-    (x0, y0, z0), (x1, y1, z1) = source, target
-    return np.array([y1 * z0, y1 * x0, z1 * y0, -x1 * y0])
+@jit
+def planar_terms(points: Array, R_level_camera: Array) -> Array:
+    """The coefficients of `h` and `g`, from 4 x N matches. The level frame's y axis points down."""
+    terms = np.empty(points.shape)
+    for i in range(points.shape[1]):
+        x0, y0, z0 = rotated_ray(R_level_camera, points[0, i], points[1, i])
+        x1, y1, z1 = rotated_ray(R_level_camera, points[2, i], points[3, i])
+        terms[0, i], terms[1, i], terms[2, i], terms[3, i] = y1 * z0, y1 * x0, z1 * y0, -x1 * y0
+    return terms
+
+
+@jit
+def planar_pose(yaw: float, heading: float, R_level_camera: Array) -> tuple[Array, Array]:
+    """The rotation and the translation's basis, as in epipolar.py, in the camera's frame."""
+    rotation, basis = np.empty((3, 3)), np.empty((3, 3))
+    for i in range(3):
+        for j in range(3):
+            rotation[i, j], basis[i, j] = i == j, R_level_camera[j, i]
+    x, y, z = R_level_camera[1, 0], R_level_camera[1, 1], R_level_camera[1, 2]
+    rotate_in_place(rotation, yaw * x, yaw * y, yaw * z)
+    rotate_in_place(basis, heading * x, heading * y, heading * z)
+    return rotation, basis
 
 
 def planar_residuals(terms: Array, yaw: float, heading: float) -> Array:

@@ -1,13 +1,14 @@
 """The tests behind `reliable`: an optimum must beat chance, be well constrained, and be unique."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from gtm_core.estimators.gauss_newton import invert_spd, normal_equations
 from gtm_core.geometry import Array
 from gtm_core.runtime.jit import fast_jit
+from gtm_core.search.bound import truncated_loss
 from gtm_core.search.engine import Certificate, Limits, search
 from gtm_core.search.problem import EnclosedProblem, SeparableProblem
 
@@ -18,9 +19,27 @@ _EXTRA_SUSPECTS = 3  # inliers that are suspected of being outliers, beyond thos
 _MIN_SECOND_SEARCH_NODES = 3000
 
 
+class Deferred:
+    """A field of a result that may be given as a function, which runs when it is first read."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: object, _: type) -> bool:
+        if result is None:
+            raise AttributeError(self._name)  # tells dataclasses that the field has no default
+        if callable(value := vars(result)[self._name]):
+            value = vars(result)[self._name] = value()
+        return value
+
+    def __set__(self, result: object, value: bool | Callable[[], bool]) -> None:
+        vars(result)[self._name] = value
+
+
+@fast_jit
 def msac_score(errors: Array, threshold: float) -> float:
     """A soft inlier count: how far the truncated loss lies below its maximum, in thresholds."""
-    return float(np.maximum(1 - np.abs(errors) / threshold, 0).sum())
+    return len(errors) - truncated_loss(errors, len(errors), threshold) / threshold
 
 
 def beats_chance(errors: Array, threshold: float, variables: int) -> bool:
@@ -35,20 +54,16 @@ def _chance_inliers(errors: Array, threshold: float) -> float:
     return int(np.count_nonzero((errors > 2 * threshold) & (errors < 10 * threshold))) / 8
 
 
-def trimmed_covariance(jacobian: Array, noise: float, outliers: int, chance: float = 0.0) -> Array:
+@fast_jit
+def trimmed_covariance(jacobian: Array, noise: float, outliers: int, chance: float) -> Array:
     """The covariance of a fit, without the few inliers of highest leverage.
 
     Those may be outliers, which a search picks up in any direction that the true inliers leave
-    free. `jacobian` is variables x components x inliers. `chance` inliers would fit any solution.
+    free. `jacobian` is variables x components x inliers, and contiguous. `chance` inliers would
+    fit any solution.
     """
-    suspects = int(chance + 3 * math.sqrt(chance)) + _EXTRA_SUSPECTS
-    suspects = min(suspects, outliers, jacobian.shape[2])
-    return _trimmed_inverse_information(np.ascontiguousarray(jacobian), suspects) * noise**2
-
-
-@fast_jit
-def _trimmed_inverse_information(jacobian: Array, suspects: int) -> Array:
     size, components, count = jacobian.shape
+    suspects = min(int(chance + 3 * math.sqrt(chance)) + _EXTRA_SUSPECTS, outliers, count)
     rows, kept = jacobian.reshape(size, components * count), np.ones((components, count))
     system = normal_equations(rows, kept.ravel())
     floors = np.array([1e-13 * system[a, a] + 1e-200 for a in range(size)])
@@ -65,7 +80,7 @@ def _trimmed_inverse_information(jacobian: Array, suspects: int) -> Array:
                         leverages[i] += factor * first[i] * second[i] * weights[i]
         # Stops if no variance would even double without the suspects.
         if not suspects or suspects * leverages.max() < 0.5:
-            return covariance
+            return covariance * (noise * noise)
         for _ in range((suspects + 2) // 3):
             highest, suspects = leverages.argmax(), suspects - 1
             leverages[highest] = -1.0
@@ -91,7 +106,7 @@ def is_well_constrained(jacobian: Array, errors: Array, threshold: float) -> boo
     # With each further component, the shell that is counted grows relative to the inliers' ball.
     chance = _chance_inliers(errors, threshold) / 6 ** (components - 1)
     outliers = len(errors) - len(inlier_rows) // components
-    covariance = trimmed_covariance(jacobian[inliers].T, noise, outliers, chance)
+    covariance = trimmed_covariance(jacobian[inliers].T.copy(), float(noise), outliers, chance)
     sample = jacobian[:: len(jacobian) // 500 + 1]
     variances = np.einsum("ijk,ijk->i", sample @ covariance, sample)
     return bool(np.mean(variances < (_MAX_RESIDUAL_STD_THRESHOLDS * threshold) ** 2) >= 0.9)
@@ -112,6 +127,8 @@ def search_outliers(
     if count <= min_score:
         return None
     max_nodes, ceiling = 3 * first.nodes + _MIN_SECOND_SEARCH_NODES, (count - min_score) * threshold
-    remaining = replace(limits.after(first), tolerance=0.05 * min_score + 1e-9, nodes=max_nodes)
+    remaining = Limits(
+        limits.after(first).seconds, 0.05 * min_score + 1e-9, max_nodes, limits.memory
+    )
     point, certificate = search(outliers, threshold, remaining, ceiling)
     return point if certificate.cost < ceiling else None

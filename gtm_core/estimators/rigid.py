@@ -68,7 +68,8 @@ def estimate_rigid_transform(
         raise InputError(f"residual must be 'normalised' or 'printed', not {residual!r}")
     if level and residual == "printed":
         raise InputError("residual='printed' is for the translation search; leave it out, or level")
-    first, second, usable = usable_matches(source, target, width=3, min_count=3)
+    table, usable = usable_matches(source, target, width=3, min_count=3)
+    first, second = table[:3].T, table[3:].T
     limits = Limits(time_limit, tolerance)
     best, *others = (
         gravity_aligned_candidates(first, second, threshold, method, limits)

@@ -84,7 +84,8 @@ def estimate_rotation_and_focal(
     check_options(threshold, method)
     if focal is not None and not 1e-9 < focal < 1e30:
         raise InputError(f"focal must be a positive number of pixels or None, not {focal!r}")
-    first, second, usable = usable_matches(source, target, width=2, min_count=2)
+    table, usable = usable_matches(source, target, width=2, min_count=2)
+    first, second = table[:2].T, table[2:].T
     limits = Limits(time_limit, tolerance)
     fit = fit_rotation_and_focal(first, second, threshold, focal, method, limits)
     terms, radius = _normalise(first, second, threshold)
@@ -166,7 +167,7 @@ def _is_well_constrained(
     jacobian, count = linearise(kept, best, free)[0][:free] / math.sqrt(2), kept.shape[1]
     noise = math.sqrt(np.sum(fit.errors[fit.inliers] ** 2) / (2 * count - free))
     noise = max(noise, MIN_NOISE_THRESHOLDS * threshold / 2) / radius
-    covariance = trimmed_covariance(jacobian, noise, len(fit.errors) - count)
+    covariance = trimmed_covariance(jacobian, noise, len(fit.errors) - count, 0.0)
     if (
         fit.observable
         and not known_focal

@@ -1,3 +1,6 @@
+import dataclasses
+import pickle
+
 import numpy as np
 import pytest
 from helpers import degrees_between
@@ -49,6 +52,19 @@ def test_non_finite_rows_are_ignored():
     dirty = estimate_planar_motion([[np.nan, 0], [0, 0], *source], [[0, 0], [np.inf, 1], *target])
     assert np.array_equal(dirty.rotation, clean.rotation)
     assert np.array_equal(dirty.inliers, [False, False, *clean.inliers])
+
+
+def test_reliable_is_a_plain_field_though_it_is_computed_late():
+    source, target, _ = planar_matches(np.random.default_rng(2), 200, 0.3)
+    results = [estimate_planar_motion(source, target) for _ in range(4)]
+    source[:] = target[:] = results[0].rotation[:] = results[0].inliers[:] = 0
+    assert results[0].reliable is True
+    assert pickle.loads(pickle.dumps(results[1])).reliable is True
+    assert dataclasses.asdict(results[2])["reliable"] is True
+    assert repr(results[3]).endswith("reliable=True)")
+    assert dataclasses.replace(results[0], reliable=False).reliable is False
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        results[0].reliable = False
 
 
 POINTS = np.random.default_rng(3).uniform(-0.5, 0.5, (500, 2))
