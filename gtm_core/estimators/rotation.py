@@ -15,9 +15,14 @@ from gtm_core.estimators.reliability import (
     search_outliers,
     trimmed_covariance,
 )
-from gtm_core.estimators.rotation_problem import MAX_K, rotation_problem, search_rotation
+from gtm_core.estimators.rotation_problem import (
+    MAX_K,
+    rotation_problem,
+    search_rotation,
+    squared_radii,
+)
 from gtm_core.estimators.transfer_error import linearise, refine
-from gtm_core.geometry import Array, rotation_angle, rotation_from_quaternion
+from gtm_core.geometry import Array, rotation_from_quaternion
 from gtm_core.search.engine import TIME_LIMIT_S, TOLERANCE, Certificate, Limits, check_options
 from gtm_core.search.methods import Method
 
@@ -25,7 +30,7 @@ _MAX_OBSERVABLE_FOCAL_STD = 0.1  # relative standard deviation
 _DEFAULT_FOCAL_HALF_DIAGONALS = 2.0  # assumed where it is unobservable
 _MAX_ROTATION_STD_RAD = math.radians(0.5)
 _MAX_RELIABLE_FOCAL_STD = 0.025  # relative
-_CHEAP_SEARCH_NODES = 3000  # after a longer search, the second best must have the same focal length
+_CHEAP_SEARCH_NODES = 1800  # after a longer search, the second best must have the same focal length
 _MAX_DEGENERATE_NODES = 10_000
 
 
@@ -59,15 +64,22 @@ class RotationFit:
     supported: bool  # more matches agree than chance explains
 
     def rotation(self, focal: float) -> Array:
-        return _rotation(np.array([self.roll, *self.half_shift, focal**-2]))
+        x, y = self.half_shift.tolist()
+        return rotation_from_quaternion(_quaternion(self.roll, x, y, focal**-2))
 
 
-def _rotation(variables: Array) -> Array:
+def _quaternion(roll: float, x: float, y: float, k: float) -> list[float]:
     """The roll after a pan, whose quaternion is the half shift in focal lengths, and one."""
-    roll, x, y, k = variables.tolist()
     x, y = x * math.sqrt(max(k, 0)), y * math.sqrt(max(k, 0))
-    sine, cosine = math.sin(roll / 2), math.cos(roll / 2)
-    return rotation_from_quaternion((-cosine * y - sine * x, cosine * x - sine * y, sine, cosine))
+    norm = math.hypot(x, y, 1)
+    sine, cosine = math.sin(roll / 2) / norm, math.cos(roll / 2) / norm
+    return [-cosine * y - sine * x, cosine * x - sine * y, sine, cosine]
+
+
+def _angle_between(first: list[float], second: list[float]) -> float:
+    """Of the rotations of two unit quaternions."""
+    chord = min(math.dist(first, second), math.dist(first, [-each for each in second]))
+    return 4 * math.asin(chord / 2)
 
 
 def estimate_rotation_and_focal(
@@ -84,11 +96,10 @@ def estimate_rotation_and_focal(
     check_options(threshold, method)
     if focal is not None and not 1e-9 < focal < 1e30:
         raise InputError(f"focal must be a positive number of pixels or None, not {focal!r}")
-    table, usable = usable_matches(source, target, width=2, min_count=2)
-    first, second = table[:2].T, table[2:].T
-    limits = Limits(time_limit, tolerance)
-    fit = fit_rotation_and_focal(first, second, threshold, focal, method, limits)
-    terms, radius = _normalise(first, second, threshold)
+    points, usable = usable_matches(source, target, width=2, min_count=2)
+    threshold, limits = float(threshold), Limits(time_limit, tolerance)
+    terms, radius = _normalise(points, threshold)
+    fit = _fit(terms, radius, threshold, focal, method, limits)
     reliable = (
         fit.supported
         and _is_well_constrained(fit, terms, radius, threshold, known_focal=bool(focal))
@@ -112,10 +123,21 @@ def fit_rotation_and_focal(
     method: Method,
     limits: Limits,
 ) -> RotationFit:
-    terms, radius = _normalise(source, target, threshold)
-    if min(np.ptp(source, axis=0).max(), np.ptp(target, axis=0).max()) < threshold:
+    terms, radius = _normalise(np.array([*source.T, *target.T], float), threshold)
+    return _fit(terms, radius, threshold, focal, method, limits)
+
+
+def _fit(
+    terms: Array,
+    radius: float,
+    threshold: float,
+    focal: float | None,
+    method: Method,
+    limits: Limits,
+) -> RotationFit:
+    width, extents = threshold / radius, (terms.max(axis=1) - terms.min(axis=1)).tolist()
+    if min(max(extents[:2]), max(extents[2:])) < width:
         limits = replace(limits, nodes=_MAX_DEGENERATE_NODES)  # one point fits a whole manifold
-    width = threshold / radius
     best, certificate = search_rotation(
         terms, (radius / focal) ** 2 if focal else None, width, method, limits
     )
@@ -141,22 +163,21 @@ def fit_rotation_and_focal(
     )
 
 
-def _normalise(source: Array, target: Array, threshold: float) -> tuple[Array, float]:
+def _normalise(points: Array, threshold: float) -> tuple[Array, float]:
     """The scaled terms and their unit, which sets the range of lenses and ignores stray points."""
-    terms = np.array([*source.T, *target.T])
-    radii = np.sort(np.hypot(terms[::2], terms[1::2]), axis=None)
-    radius = float(max(min(radii[-1], 2 * radii[len(radii) // 2]), threshold, 1e-30 * radii[-1]))
-    return terms / radius, radius
+    squares = np.sort(squared_radii(points), axis=None)
+    median, largest = math.sqrt(squares[len(squares) // 2]), math.sqrt(squares[-1])
+    radius = max(min(largest, 2 * median), threshold, 1e-30 * largest)
+    return points / radius, radius
 
 
 def _is_supported(terms: Array, inliers: Array, threshold: float) -> bool:
     # Many points matched to one count once.
-    cells = np.rint(terms[:, inliers] / threshold).tolist()
-    distinct = min(len(set(zip(*side, strict=True))) for side in (cells[:2], cells[2:]))
-    chance = terms.shape[1] * min(
-        1.0, threshold**2 / (4 * np.prod(terms[2:].clip(-2, 2).std(axis=1)) + 1e-300)
-    )
-    return bool(distinct >= 6 + chance + 8 * math.sqrt(chance))
+    cells = np.rint(terms.T.compress(inliers, axis=0) / threshold).view(complex)
+    distinct = min(len(set(side)) for side in cells.T.tolist())
+    x_std, y_std = terms[2:].clip(-2, 2).std(axis=1).tolist()
+    chance = terms.shape[1] * min(1.0, threshold**2 / (4 * x_std * y_std + 1e-300))
+    return distinct >= 6 + chance + 8 * math.sqrt(chance)
 
 
 def _is_well_constrained(
@@ -165,7 +186,8 @@ def _is_well_constrained(
     best = np.array([fit.roll, *fit.half_shift / radius, (radius / fit.focal) ** 2])
     kept, free = terms.compress(fit.inliers, axis=1), 3 if known_focal else 4
     jacobian, count = linearise(kept, best, free)[0][:free] / math.sqrt(2), kept.shape[1]
-    noise = math.sqrt(np.sum(fit.errors[fit.inliers] ** 2) / (2 * count - free))
+    errors = fit.errors[fit.inliers]
+    noise = math.sqrt(errors @ errors / (2 * count - free))
     noise = max(noise, MIN_NOISE_THRESHOLDS * threshold / 2) / radius
     covariance = trimmed_covariance(jacobian, noise, len(fit.errors) - count, 0.0)
     if (
@@ -175,13 +197,14 @@ def _is_well_constrained(
     ):
         return False
     variances, axes = np.linalg.eigh(covariance)
-    steps = (np.eye(4, free) @ axes * np.sqrt(np.abs(variances))).T
-    steps[:, 3] = steps[:, 3].clip(-MAX_K, MAX_K)
-    inverse_rotation = _rotation(best).T
-    angles = (
-        rotation_angle(inverse_rotation @ _rotation(best + math.copysign(1, each[3]) * each))
-        for each in steps
-    )
+    steps = np.zeros((free, 4))
+    steps[:, :free] = (axes * np.sqrt(np.abs(variances))).T
+    roll, x, y, k = best.tolist()
+    centre, angles = _quaternion(roll, x, y, k), []
+    for d_roll, dx, dy, dk in steps.tolist():
+        sign = math.copysign(1, dk)  # towards a larger k, which exists
+        moved = roll + sign * d_roll, x + sign * dx, y + sign * dy, k + min(abs(dk), MAX_K)
+        angles.append(_angle_between(centre, _quaternion(*moved)))
     return math.hypot(*angles) < _MAX_ROTATION_STD_RAD
 
 

@@ -75,24 +75,30 @@ def _weighted_system(
     return normal_equations(rows.reshape(free + 1, 4 * count), weights), weight_sum, inliers
 
 
+@jit
 def refine(terms: Array, start: Array, threshold: float, free: int) -> tuple[Array, float]:
     """IRLS on the first `free` variables. Also returns the standard deviation of k."""
-    best, width = start.copy(), 2 * threshold
-    prior = np.eye(free)  # a weak one, that keeps k where it is if it is unobservable
+    best, width, information = start.copy(), 2 * threshold, np.empty((free, free))
     for _ in range(_MAX_ITERATIONS):
         system, weight_sum, inliers = _weighted_system(terms, best, free, width)
         if inliers < 3:
             return best, math.inf
-        variance = system[free, free] / max(weight_sum - free, 0.5)
-        variance = max(variance, (_MIN_NOISE_THRESHOLDS * threshold) ** 2)
-        covariance = invert_spd(system[:free, :free] / variance + prior)
-        step = covariance @ system[free, :free] / -variance
-        best[:free] += step
+        min_noise = _MIN_NOISE_THRESHOLDS * threshold
+        variance = max(system[free, free] / max(weight_sum - free, 0.5), min_noise * min_noise)
+        for a in range(free):
+            for b in range(free):
+                # A weak prior keeps k where it is if it is unobservable.
+                information[a, b] = system[a, b] / variance + (a == b)
+        covariance, decrease = invert_spd(information), 0.0  # of the mean square
+        for a in range(free):
+            for b in range(free):
+                step = -covariance[a, b] * system[free, b] / variance
+                best[a] += step
+                decrease -= step * system[free, a] / weight_sum
         next_width = min(max(6 * math.sqrt(variance), 0.3 * threshold), 2 * threshold)
-        decrease = -step @ system[free, :free] / weight_sum  # of the mean square
         if decrease < (4e-4 * threshold) ** 2 and next_width > 0.9 * width:
             break
         width = next_width
     if free < 4:
         return best, 0.0
-    return best, max(1 / covariance[3, 3] - 1, 1e-12) ** -0.5  # less the prior
+    return best, 1 / math.sqrt(max(1 / covariance[3, 3] - 1, 1e-12))  # less the prior
