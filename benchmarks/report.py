@@ -68,4 +68,6 @@ def hardware() -> str:
     model = next(
         (line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine()
     )
+    if target := os.environ.get("NUMBA_CPU_NAME"):
+        model += f", with our code compiled for {target}"
     return f"{model}, {os.cpu_count()} cores, Python {platform.python_version()}"

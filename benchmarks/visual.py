@@ -15,8 +15,9 @@ import poselib
 from benchmarks.baselines.stereo import PlainStereo
 from benchmarks.report import Run, timed
 from benchmarks.tracking import Recording, kitti_drives
-from gtm_core import estimate_planar_motion
+from gtm_core import PlanarMotion, estimate_planar_motion
 from gtm_core.cli.main import main
+from gtm_core.estimators.defaults import PLANAR_THRESHOLD
 from gtm_core.geometry import Array, inverse
 from gtm_core.io.files import files_in
 from gtm_core.io.formats.calibration_files import read_calibration
@@ -82,15 +83,25 @@ def _error(rotation: Array, translation: Array, truth: Array) -> float:
     )
 
 
+def _with_reliable(source: Array, target: Array, **options: float) -> PlanarMotion:
+    """`reliable` is computed when it is first read, and its time counts."""
+    result = estimate_planar_motion(source, target, **options)
+    _ = result.reliable
+    return result
+
+
 def _pairs(run: Run, drives: list[tuple[Path, Array]]) -> None:
     results: dict[str, list[tuple[float, float]]] = {}
     for folder, truth in drives:
         for source, target, camera, motion in _matches(folder, truth, 5 if run.quick else 1):
             points, poses = (camera.normalise(source), camera.normalise(target)), {}
             for threshold in 1e-3, 2e-3, 5e-3, 1e-2:
-                result, ms = timed(estimate_planar_motion, *points, threshold=threshold)
+                result, ms = timed(_with_reliable, *points, threshold=threshold)
                 poses[f"GTM, threshold {threshold:g}"] = result.rotation, result.translation, ms
-            result, ms = timed(estimate_planar_motion, *points, threshold=1e-3, refine=False)
+            result, ms = timed(estimate_planar_motion, *points)
+            name = f"GTM, {PLANAR_THRESHOLD:g}, `reliable` not read"
+            poses[name] = result.rotation, result.translation, ms
+            result, ms = timed(_with_reliable, *points, threshold=1e-3, refine=False)
             poses["GTM, 0.001, not refined"] = result.rotation, result.translation, ms
             lens = {
                 "model": "PINHOLE",
