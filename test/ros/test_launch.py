@@ -5,7 +5,12 @@ import shutil
 from pathlib import Path
 
 import pytest
+from buildings import messages_of, tour
+from nav2_stand_ins import corrections
+from recordings import write_ros2
 from ros_harness import pose_of
+
+from gtm_core.io.formats.maps import read_occupancy_map
 
 pytest.importorskip("launch_ros")
 pytestmark = pytest.mark.skipif(not shutil.which("ros2"), reason="no ros2 command")
@@ -166,3 +171,26 @@ def test_the_example(ros):
     assert parameters_of(ros, "/r2/planar_odom", *names) == [True, False, False]
     assert parameters_of(ros, "/r2/scan_registration", *names) == [True, True, False]
     ros.wait(lambda: ros.count_subscribers("/r2/camera/camera_info"))
+
+
+def test_nav2s_file_applies_in_a_namespace_with_its_own_tf(ros, tmp_path):
+    tour().building.save_map(tmp_path / "map.yaml")
+    bag = write_ros2(tmp_path / "bag", messages_of(tour(), 8))
+    (tmp_path / "nav2.yaml").write_text(
+        "amcl:\n  ros__parameters: {global_frame_id: floor}"
+    )
+    files = f"map:={tmp_path}/map.yaml", f"source:={bag}", f"params_file:={tmp_path}/nav2.yaml"
+    launch(ros, "localization", *files, "namespace:=r1", "scan:=/scan")
+    ros.wait(lambda: ros.count_publishers("/r1/amcl_pose"), 120)
+    tf = ros.listen("/r1/tf", "tf2_msgs/msg/TFMessage")
+    ros.wait(lambda: corrections(tf))
+    assert corrections(tf)[0].header.frame_id == "floor"
+    assert ros.count_publishers("/r1/map")
+    assert not ros.count_publishers("/tf")
+
+
+def test_mapping_from_a_source_leaves_a_map_when_that_ends(ros, tmp_path):
+    bag = write_ros2(tmp_path / "bag", messages_of(tour(), 5))
+    process = launch(ros, "mapping", f"source:={bag}", f"map_file:={tmp_path}/map.yaml")
+    assert process.wait(120) == 0
+    assert read_occupancy_map(tmp_path / "map_unsaved.yaml").square_metres > 10

@@ -35,7 +35,7 @@ class RunPlot:
         if is_jump:
             self._jumps.append(len(self._doubtful))
         self._path.extend(pose[self._axes, 3])
-        self._doubtful.append(is_doubtful)
+        self._doubtful.append(bool(is_doubtful))
 
     def add_scan(self, pose: Array, points: Array) -> None:
         """Keeps an even sample of the scans, however long the run is."""
