@@ -3,7 +3,7 @@
 import itertools
 import math
 import multiprocessing
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -38,19 +38,29 @@ def measure(run: Run) -> None:
 
 
 def _beside_karto(run: Run, folder: Path) -> None:
-    errors: dict[str, list[list[float]]] = {"GTM": [], "Karto": []}
-    times: dict[str, list[float]] = {"GTM": [], "Karto": []}
+    errors: dict[str, list[list[float]]] = defaultdict(list)
+    times: dict[str, list[float]] = defaultdict(list)
     for seed in seeds(run):
-        frames = noisy_scans(folder, seed, run.quick)
-        ours = recording(folder).track(frames=frames)
-        results = {"GTM": (ours.poses, ours.ms), "Karto": _karto(folder / "bag", frames, seed)}
+        frames, results = noisy_scans(folder, seed, run.quick), {}
+        for search in "always", "on_demand":
+            ours = replace(recording(folder), parameters={"search": search}).track(frames=frames)
+            results[f"GTM, {search}"] = ours.poses, ours.ms
+        results["Karto"] = _karto(folder / "bag", frames, seed)
         for name, (poses, ms) in results.items():
             errors[name].append(list(map(np.mean, relation_errors(folder, frames, poses))))
             times[name].append(ms)
     run.table(
         "Freiburg 079 with wheels: the mean error of its relations, over noise seeds",
-        ["Matcher", *ERROR_COLUMNS, "ms per match"],
-        ([name, *error_cells(errors[name]), np.median(times[name])] for name in errors),
+        ["Matcher", *ERROR_COLUMNS, "ms per match", "Speed beside Karto"],
+        (
+            [
+                name,
+                *error_cells(errors[name]),
+                np.median(times[name]),
+                np.median(np.divide(times["Karto"], times[name])),
+            ]
+            for name in errors
+        ),
     )
 
 

@@ -4,7 +4,7 @@ Every entry is zero for a robot that matches its data sheets exactly.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class Calibration:
         """Adds process noise, as tyres wear and gyros warm up, but never beyond the prior."""
         room = np.maximum(_PRIOR_STD**2 - self.covariance.diagonal(), 0)
         growth = np.minimum((_RANDOM_WALK * _PRIOR_STD) ** 2 * seconds, room)
-        return replace(self, covariance=self.covariance + np.diag(growth))
+        return Calibration(self.mean, self.covariance + np.diag(growth))
 
     @property
     def unit(self) -> float:

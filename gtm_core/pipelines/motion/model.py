@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gtm_core.estimators.gauss_newton import invert_spd
 from gtm_core.geometry import Array, adjoint, exp, inverse, transform
 from gtm_core.pipelines.motion.calibration import Calibration
 from gtm_core.pipelines.motion.noise import correlated_steps
@@ -79,10 +80,10 @@ class MotionModel:
         for factor in factors:
             by_step, by_calibration = factor.jacobians
             noise = by_calibration @ self.calibration.covariance @ by_calibration.T
-            weighted = by_step.T @ np.linalg.inv(np.eye(len(noise)) + noise)
+            weighted = by_step.T @ invert_spd(np.eye(len(noise)) + noise)
             information += weighted @ by_step
             gradient += weighted @ factor.residuals(guess, self.calibration.mean)
-        covariance = np.linalg.inv(information)
+        covariance = invert_spd(information)
         return guess @ exp(covariance @ -gradient), covariance
 
     def _to_sensor(self, motion: Array) -> Array:

@@ -116,12 +116,13 @@ class SourceMonitor:
         Unless it is `metric`, as for one camera, only the direction of its translation counts.
         Returns the metres by which it differs from wheels that disagree, as either may be right.
         """
-        x, y, *_, yaw = log(mount @ motion @ inverse(mount))
-        stds = np.sqrt(np.abs((adjoint(mount) @ covariance @ adjoint(mount).T).diagonal()))
+        x, y, *_, yaw = log(mount @ motion @ inverse(mount)).tolist()
+        to_base = adjoint(mount)
+        stds = np.sqrt(np.abs((to_base @ covariance @ to_base.T).diagonal())).tolist()
         sees_distance, sees_yaw = max(stds[:2]) < _MAX_OBSERVED_STD, stds[5] < _MAX_OBSERVED_STD
         distances = wheel_yaws = gyro_yaws = 0j, 0j
         if delta.wheels is not None:
-            twist = log(delta.wheels)
+            twist = log(delta.wheels).tolist()
             ours, theirs = complex(x, y), complex(*twist[:2])
             if ours and not metric:
                 ours *= abs(theirs) / abs(ours)

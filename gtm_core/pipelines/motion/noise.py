@@ -4,6 +4,7 @@ These errors are correlated over time, but a filter takes successive steps for i
 variance of a step is inflated until the steps of one second add up to that second's true variance.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,13 +24,13 @@ class BiasNoise:
     typical_range: float  # metres to the scene, which converts one kind of error into the other
 
     def covariance(self, motion: Array, seconds: float) -> Array:
-        distance, angle = np.linalg.norm(log(motion).reshape(2, 3), axis=1)
+        twist = log(motion).tolist()
+        distance, angle = math.hypot(*twist[:3]), math.hypot(*twist[3:])
         from_angle = _COUPLING * self.rotation * angle * self.typical_range
         from_distance = _COUPLING * self.translation * distance / self.typical_range
-        stds = np.hypot(
-            [self.translation * distance, self.rotation * angle], [from_angle, from_distance]
-        )
-        return np.diag(np.repeat(stds, 3) ** 2) * correlated_steps(seconds)
+        translation = (self.translation * distance) ** 2 + from_angle**2
+        rotation = (self.rotation * angle) ** 2 + from_distance**2
+        return np.diag([translation] * 3 + [rotation] * 3) * correlated_steps(seconds)
 
 
 def correlated_steps(seconds: float) -> float:

@@ -1,5 +1,7 @@
 """The increments of the wheels and the gyro between two frames, and their noise models."""
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,6 +61,10 @@ class OdometryDelta:
         return OdometryDelta(self.seconds + later.seconds, wheels, gyro)
 
     def factors(self) -> list[Factor]:
+        return self._factors.copy()
+
+    @functools.cached_property
+    def _factors(self) -> list[Factor]:
         sources = (wheel_factor, self.wheels), (gyro_factor, self.gyro)
         return [make(motion, self.seconds) for make, motion in sources if motion is not None]
 
@@ -68,17 +74,19 @@ ZERO_DELTA = OdometryDelta(0.0, np.eye(4), np.eye(4))
 
 def wheel_factor(motion: Array, seconds: float) -> Factor:
     """Forward, sideways and yaw. A spinning wheel is left to the robust loss."""
-    twist, yaw_errors = log(motion), [WHEEL_YAW_GAIN, WHEEL_YAW_DRIFT]
-    distance, angle = float(np.hypot(*twist[:2])), abs(twist[5])
+    forward, sideways, *_, yaw = log(motion).tolist()
+    distance, angle = math.hypot(forward, sideways), abs(yaw)
     timing = _STAMP_JITTER_S / max(seconds, _STAMP_JITTER_S)
-    slip = np.array([_FORWARD_SLIP, _LATERAL_SLIP]) * distance
-    position_stds = slip + timing * np.abs(twist[:2]) + _CROSS_SLIP * angle
-    yaw_std = (_YAW_SLIP + timing) * angle + _CROSS_SLIP * distance
+    stds = (
+        _FORWARD_SLIP * distance + timing * abs(forward) + _CROSS_SLIP * angle,
+        _LATERAL_SLIP * distance + timing * abs(sideways) + _CROSS_SLIP * angle,
+        (_YAW_SLIP + timing) * angle + _CROSS_SLIP * distance,
+    )
     jacobian = np.zeros((6, SIZE))
     jacobian[:3, WHEEL_RADIUS] = motion[:3, 3] @ motion[:3, :3]
-    jacobian[5, yaw_errors] = twist[5], twist[0]
-    jacobian[1, yaw_errors] = jacobian[5, yaw_errors] * twist[0] / 2
-    return Factor.of(motion, [0, 1, 5], np.append(position_stds, yaw_std) + _ENCODER_TICK, jacobian)
+    for column, error in (WHEEL_YAW_GAIN, yaw), (WHEEL_YAW_DRIFT, forward):
+        jacobian[5, column], jacobian[1, column] = error, error * forward / 2
+    return Factor.of(motion, [0, 1, 5], np.array(stds) + _ENCODER_TICK, jacobian)
 
 
 def gyro_factor(motion: Array, seconds: float) -> Factor:

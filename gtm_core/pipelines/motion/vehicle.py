@@ -1,5 +1,7 @@
 """Priors and hard limits on the motion of a ground vehicle. It may be holonomic."""
 
+import math
+
 import numpy as np
 
 from gtm_core.geometry import Array, exp, log
@@ -42,7 +44,7 @@ def planar_motion_factor(motion: Array, height: float) -> Factor:
 
 def constant_velocity_stds(twist: Array, seconds: float) -> Array:
     """The six standard deviations of a step from the one that keeps the base's twist."""
-    speed, yaw_rate = np.hypot(*twist[:2]), abs(twist[5])
+    speed, yaw_rate = math.hypot(twist[0], twist[1]), abs(float(twist[5]))
     timing, longest = _STAMP_ERROR * min(seconds, _MAX_STAMP_ERROR_S), seconds + _MAX_STAMP_ERROR_S
     position = speed * timing + _ACCELERATION_M_S2 * seconds * longest
     yaw = yaw_rate * timing + _YAW_ACCELERATION_RAD_S2 * seconds * longest

@@ -37,6 +37,8 @@ class MoverDetector:
 
     def is_masked(self, points: Array) -> Array:
         """Also forgets the parts that are gone, such as a load that was put down."""
+        if not len(self._mask):
+            return np.zeros(len(points), bool)
         masked = has_neighbour(points, self._mask, _SAME_POINT_M)
         self._mask = self._mask[has_neighbour(self._mask, points[masked], _SAME_POINT_M)]
         return masked
@@ -82,15 +84,21 @@ def _has_moved(points: Array, earlier: Array, T_earlier_scan: Array) -> Array:
 @jit
 def in_free_space(points: Array, returns: Array) -> Array:
     """For each point, whether beams pass it on all sides and all end well behind it."""
-    columns, rows = round(2 * math.pi / _BIN_RAD), round(math.pi / _BIN_RAD) + 1
-    range_image = np.full((rows, columns), np.inf, np.float32)
+    bins, first, last = np.empty((len(returns), 3)), 1 << 30, 0
     for i in range(len(returns)):
         row, column, distance = _spherical_bin(returns[i])
-        range_image[row, column % columns] = min(range_image[row, column % columns], distance)
+        bins[i, 0], bins[i, 1], bins[i, 2] = row, column, distance
+        first, last = min(first, row), max(last, row)
+    columns, rows = round(2 * math.pi / _BIN_RAD), max(last + 1 - first, 0)
+    range_image = np.full((rows, columns), np.inf, np.float32)
+    for i in range(len(returns)):
+        row, column = int(bins[i, 0]) - first, int(bins[i, 1]) % columns
+        range_image[row, column] = min(range_image[row, column], bins[i, 2])
 
     result = np.zeros(len(points), np.bool_)
     for i in range(len(points)):
         row, column, distance = _spherical_bin(points[i])
+        row -= first
         window = max(_MIN_WINDOW_BINS, int(_SAME_POINT_M / (distance + _SAME_POINT_M) / _BIN_RAD))
         nearest, left, right, above, below = np.inf, False, False, False, False
         for v in range(max(row - window, 0), min(row + window + 1, rows)):
@@ -108,6 +116,7 @@ def in_free_space(points: Array, returns: Array) -> Array:
 def _spherical_bin(point: Array) -> tuple[int, int, float]:
     """The row by elevation, the column by azimuth, and the range."""
     level = math.sqrt(point[0] ** 2 + point[1] ** 2)
-    elevation, azimuth = math.atan2(point[2], level), math.atan2(point[1], point[0])
+    elevation = math.atan2(point[2], level) if point[2] else 0.0
+    azimuth = math.atan2(point[1], point[0])
     row, column = round((elevation + math.pi / 2) / _BIN_RAD), round(azimuth / _BIN_RAD)
     return row, column, math.sqrt(level**2 + point[2] ** 2)

@@ -28,6 +28,8 @@ _MIN_LOST_SCANS = 3  # before another place is believed
 # A scanner is covered when all that it sees is suddenly nearer than both of these.
 _COVERED_RANGE_M = 1.5
 _COVERED_RANGE_RATIO = 0.4
+_FAR_QUANTILE = 0.95
+_RANGE_SAMPLE_POINTS = 500
 _FROZEN = "the scanner keeps sending the same scan; check its driver"
 _NAMES = SensorNames("laser", "the scan is mirrored, as when the laser is upside down", "")
 
@@ -70,7 +72,7 @@ class ScanOdometry(Odometry[Scan]):
         return replace(report, doubt=_FROZEN), step
 
     def _track_scan(self, scan: Scan) -> tuple[Report, Step | None]:
-        far_range = float(np.quantile(np.linalg.norm(at_most(scan.points, 500), axis=1), 0.95))
+        far_range = _far_range(scan.points)
         if far_range < min(_COVERED_RANGE_M, _COVERED_RANGE_RATIO * self._far_range):
             warn_throttled("the scanner sees nothing beyond %.1f m; is it covered?", far_range)
             return Report(State.LOST), None
@@ -92,7 +94,7 @@ class ScanOdometry(Odometry[Scan]):
         if self._is_2d and scan.stamp - tracker.stamp >= MAX_GAP:
             return None
         model, delta = self.motion_model, OdometryDelta.between(tracker.scan, scan)
-        result = tracker.track(scan, model)
+        result = tracker.track(scan, delta, model)
         if result and not (result[0].degraded or self._monitor.doubt):
             self.calibration = model.calibrate(delta, result[1].motion, result[1].covariance)
         return result
@@ -105,3 +107,9 @@ class ScanOdometry(Odometry[Scan]):
                 "the 2-D laser is tilted, and only a level one sees the robot's motion"
             )
         return GridMatcher(self._parameters)
+
+
+def _far_range(points: Array) -> float:
+    sample = at_most(points, _RANGE_SAMPLE_POINTS)
+    squares = np.sort(np.einsum("ij,ij->i", sample, sample))
+    return float(squares[round(_FAR_QUANTILE * (len(squares) - 1))]) ** 0.5

@@ -17,7 +17,9 @@ _MAX_HEIGHT_2D_M = 1e-4
 def is_2d(points: Array) -> bool:
     heights = points[:, 2]
     sample = heights[:: len(points) // 64 + 1]  # spares a large 3-D cloud the full pass
-    return not len(points) or all(np.ptp(each) < _MAX_HEIGHT_2D_M for each in (sample, heights))
+    if not (sample.any() or heights.any()):
+        return True
+    return all(np.ptp(each) < _MAX_HEIGHT_2D_M for each in (sample, heights))
 
 
 def check_points(name: str, points: Array) -> None:

@@ -37,7 +37,7 @@ class Prediction:
         return self.seconds < _MAX_PERIODS * self.period
 
     def with_order(self, factor: int) -> "Prediction":
-        return replace(self, sweep=self.sweep.with_order(factor))
+        return replace(self, sweep=self.sweep.with_order(factor)) if self.sweep.has_times else self
 
     def twist_at(self, pose: Array) -> Array:
         """The twist during the sweep, if the scan lies at this pose."""

@@ -71,9 +71,10 @@ class ScanTracker:
     def stamp(self) -> int:
         return self.scan.stamp
 
-    def track(self, scan: Scan, model: MotionModel) -> tuple[Report, Step] | None:
+    def track(
+        self, scan: Scan, delta: OdometryDelta, model: MotionModel
+    ) -> tuple[Report, Step] | None:
         """Predict, match, deskew, detect standstill, estimate the covariance, update the submap."""
-        delta = OdometryDelta.between(self.scan, scan)
         prediction = self._predict(scan, delta, model).with_order(self._order.factor)
         if (match := self._matcher.match(prediction)) is None:
             return None
@@ -94,14 +95,17 @@ class ScanTracker:
 
     def _predict(self, scan: Scan, delta: OdometryDelta, model: MotionModel) -> Prediction:
         motion, covariance = model.predict_with_covariance(delta, self._twist)
-        scan = synchronised(scan, log(motion) / delta.seconds)
+        if scan.delays is not None:
+            scan = synchronised(scan, log(motion) / delta.seconds)
         sweep = Sweep(scan, self._matcher.spacing, self._matcher.submap.movers)
         previous = self._sweep
         seconds = max(sweep.middle - previous.middle, (scan.stamp - self.stamp) // 2, 1) / SECOND
         seconds = max(seconds, _MIN_PERIOD_SWEEPS * sweep.duration)
         measured = _measured_twist(scan, sweep, model, self._twist)
-        step = exp(-self._twist * previous.lag) @ motion
-        step = step @ exp((self._twist if measured is None else measured) * sweep.lag)
+        step = motion
+        if previous.lag or sweep.lag:
+            during = self._twist if measured is None else measured
+            step = exp(-self._twist * previous.lag) @ motion @ exp(during * sweep.lag)
         return Prediction(
             sweep=sweep,
             previous=previous,

@@ -80,8 +80,15 @@ def at_most(points: Array, count: int) -> Array:
 
 
 def first_in_voxel(points: Array, size: float) -> Array:
-    cells = _cells(points, size)[0]
-    return np.flatnonzero(np.diff(np.maximum.accumulate(cells), prepend=-1))
+    return _firsts(*_cells(points, size)[:2])
+
+
+@jit
+def _firsts(cells: Array, count: int) -> Array:
+    firsts = np.empty(count, np.int64)
+    for i in range(len(cells) - 1, -1, -1):
+        firsts[cells[i]] = i
+    return firsts
 
 
 def choose_voxel(points: Array, count: int) -> float:
@@ -105,20 +112,25 @@ def point_spacing(points: Array) -> float:
 
 
 @jit
-def _order_by_cell(cells: Array, starts: Array) -> Array:
+def _order_by_cell(cells: Array, count: int) -> tuple[Array, Array]:
+    """The order, and where each cell starts in it."""
+    starts = np.zeros(count + 1, np.int64)
+    for cell in cells:
+        starts[cell + 1] += 1
+    for cell in range(count):
+        starts[cell + 1] += starts[cell]
     order, filled = np.empty(len(cells), np.int64), starts.copy()
     for i in range(len(cells)):
         order[filled[cells[i]]] = i
         filled[cells[i]] += 1
-    return order
+    return order, starts
 
 
 def build_hash(points: Array, size: float) -> tuple[VoxelHash, Array]:
     """The grid, and the order in which it holds the points."""
     cells, count, table = _cells(points, size)
-    starts = np.concatenate([[0], np.cumsum(np.bincount(cells, minlength=count))])
-    order = _order_by_cell(cells, starts)
-    return VoxelHash(points[order], float(size), table, starts), order
+    order, starts = _order_by_cell(cells, count)
+    return VoxelHash(points.take(order, axis=0), float(size), table, starts), order
 
 
 @jit
@@ -141,6 +153,21 @@ def radius_search(
                     found[count] = n
                     count += dx * dx + dy * dy + dz * dz <= radius * radius
     return count
+
+
+@jit
+def nearest_in_plane(grid: VoxelHash, x: float, y: float, radius: float) -> int:
+    """The index of the nearest point this near, or -1. All points must have a z of zero."""
+    points, size, table, starts = grid
+    nearest, smallest = -1, radius * radius
+    for i in range(math.floor((x - radius) / size), math.floor((x + radius) / size) + 1):
+        for j in range(math.floor((y - radius) / size), math.floor((y + radius) / size) + 1):
+            cell = table[_slot(table, i, j, 0)[0], 1]
+            for n in range(starts[max(cell, 0)], starts[cell + 1]):
+                square = (points[n, 0] - x) ** 2 + (points[n, 1] - y) ** 2
+                if square < smallest:
+                    nearest, smallest = n, square
+    return nearest
 
 
 def has_neighbour(points: Array, others: Array, radius: float) -> Array:

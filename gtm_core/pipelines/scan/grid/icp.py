@@ -10,10 +10,10 @@ from gtm_core.pipelines.scan.grid.degeneracy import DEGENERATE, WEAK, classify_d
 from gtm_core.pipelines.scan.losses import geman_mcclure_weights
 from gtm_core.pipelines.scan.match import Match
 from gtm_core.pipelines.scan.prior import PosePrior, prior_terms
-from gtm_core.pipelines.scan.voxels import VoxelHash, build_hash, radius_search
+from gtm_core.pipelines.scan.voxels import VoxelHash, build_hash, nearest_in_plane, radius_search
 from gtm_core.runtime.jit import jit
 
-ONTO_PLANE = np.array([1, 1, 0])
+ONTO_PLANE = np.array([1.0, 1.0, 0.0])
 CELL_M = 0.05  # of local maps, and the spacing of the points that are aligned
 _LINE_RADIUS_M = 0.2  # within which points are fitted with a line
 _MIN_SEARCH_RADIUS_M = 0.15
@@ -27,10 +27,10 @@ _IN_PLANE = np.ix_([0, 1, 5], [0, 1, 5])
 
 
 class Lines:
-    """N x 3 points with a z of zero. The line through each is fitted on first use."""
+    """Points in the plane. The line through each is fitted on first use."""
 
     def __init__(self, points: Array) -> None:
-        self.hash = build_hash(points, 2 * _LINE_RADIUS_M)[0]
+        self.hash = build_hash(points * ONTO_PLANE, 2 * _LINE_RADIUS_M)[0]
         self.points, self.fits = self.hash.points, np.full((len(points), 3), -1.0)
 
 
@@ -44,7 +44,7 @@ def align(
 ) -> Match:
     """The guess may be `radius` metres off. A degenerate direction takes the prior's value."""
     pose = planar_pose(guess)
-    lever = math.sqrt(np.mean(points[:, 0] ** 2 + points[:, 1] ** 2)) + CELL_M
+    lever = math.sqrt(np.vdot(points[:, :2], points[:, :2]) / len(points)) + CELL_M
     units = np.array([1, 1, 1 / lever])  # a rotation counts by how far it moves the points
     prior_pose, prior_covariance = pose.copy(), _NO_PRIOR
     if prior:
@@ -140,12 +140,7 @@ def _linearise(
     for i in range(len(points)):
         x = cosine * points[i, 0] - sine * points[i, 1]
         y = sine * points[i, 0] + cosine * points[i, 1]
-        nearest, smallest = -1, np.inf
-        for k in range(radius_search(grid, x + pose[0], y + pose[1], 0.0, radius, found)):
-            square = (grid.points[found[k], 0] - x - pose[0]) ** 2
-            square += (grid.points[found[k], 1] - y - pose[1]) ** 2
-            if square < smallest:
-                nearest, smallest = found[k], square
+        nearest = nearest_in_plane(grid, x + pose[0], y + pose[1], radius)
         if nearest < 0:
             continue
         if lines[nearest, 2] < 0:
