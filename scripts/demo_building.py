@@ -40,7 +40,7 @@ def localize(path: Path | None, settings: dict[str, str], out: Path) -> None:
 
 
 def make_map(path: Path | None, settings: dict[str, str], out: Path) -> None:
-    """Maps on one tour, and then localizes in that map on another."""
+    """Maps the building, and then localizes in that map, with a crowd and a kidnap."""
     bag = path or generate(out / "generated", people=_FEW_PEOPLE)
     with played("mapping", bag, settings) as recorder:
         print(call_save(recorder, SaveMap, "slam_toolbox/save", path=str((out / MAP).resolve())))
@@ -79,7 +79,7 @@ def play_localization(
     steps = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0, prepend=poses[:1, :3, 3]), axis=1)
     for pose, is_doubtful, step in zip(poses, doubtful, steps, strict=True):
         plot.add_pose(pose, is_doubtful, step > _MIN_JUMP_M)
-    title = f"{np.sum(steps > _MIN_JUMP_M)} jumps to a proven place"
+    title = f"jumps: {np.sum(steps > _MIN_JUMP_M)}"
     if truth:
         seconds = np.array(stamps) / SECOND
         true = truth.poses[np.searchsorted(truth.seconds, seconds - 1e-4), :2, 3]

@@ -176,9 +176,7 @@ def test_the_example(ros):
 def test_nav2s_file_applies_in_a_namespace_with_its_own_tf(ros, tmp_path):
     tour().building.save_map(tmp_path / "map.yaml")
     bag = write_ros2(tmp_path / "bag", messages_of(tour(), 8))
-    (tmp_path / "nav2.yaml").write_text(
-        "amcl:\n  ros__parameters: {global_frame_id: floor}"
-    )
+    (tmp_path / "nav2.yaml").write_text("amcl:\n  ros__parameters: {global_frame_id: floor}")
     files = f"map:={tmp_path}/map.yaml", f"source:={bag}", f"params_file:={tmp_path}/nav2.yaml"
     launch(ros, "localization", *files, "namespace:=r1", "scan:=/scan")
     ros.wait(lambda: ros.count_publishers("/r1/amcl_pose"), 120)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+import cv2
 import numpy as np
 
 from gtm_core.errors import check_size
@@ -46,6 +47,9 @@ class Grid:
         )
         known = (hits | passes) != 0
         percent[~known] = -1
+        # Far beams fan out, and would leave the free space between them speckled.
+        enclosed = cv2.morphologyEx((percent == 0).view(np.uint8), cv2.MORPH_CLOSE, None)
+        percent[enclosed > cv2.dilate((percent == 100).view(np.uint8), None)] = 0
         x, y = (np.flatnonzero(known.any(axis=axis)) for axis in (0, 1))
         corner = (self._corner + (x[0] - 1, y[0] - 1)) * self.cell
         return percent[y[0] - 1 : y[-1] + 2, x[0] - 1 : x[-1] + 2], transform(None, (*corner, 0))
