@@ -6,14 +6,16 @@ import cv2
 import numpy as np
 import pytest
 from helpers import assert_close
-from lasers import MOUNT, TRUTH, laser_entries, twin_rooms, write_laser, write_room_map
+from lasers import ANGLES, MOUNT, TRUTH, laser_entries, twin_rooms, write_laser, write_room_map
 from recordings import write_ros2
 
 import gtm_core
-from gtm_core.geometry import planar_transform
+from gtm_core.geometry import planar_transform, transform
+from gtm_core.io.formats.map_writer import write_map
 from gtm_core.io.formats.maps import read_occupancy_map
 from gtm_core.io.formats.trajectories import read_trajectory
 from gtm_core.io.sensors.laser import laser_points
+from gtm_core.scene.laser import box, laser_ranges, occupancy_grid
 
 
 @pytest.fixture
@@ -115,3 +117,17 @@ def test_intel(locate, data, name):
     truth = read_trajectory(folder / "truth.txt")
     assert result["reliable"]
     assert_close(result["T_map_base"], truth.poses[truth.seconds == result["stamp"]][0], 0.15, 3)
+
+
+@pytest.mark.parametrize("has_cupboard", [False, True])
+def test_one_cupboard_tells_the_ends_of_a_plain_room_apart(tmp_path, has_cupboard):
+    walls = [box(3, 0, 6, 0.1), box(3, 4, 6, 0.1), box(0, 2, 0.1, 4), box(6, 2, 0.1, 4)]
+    boxes = np.array(walls + [box(1.5, 3.8, 0.6, 0.4)] * has_cupboard)
+    write_map(
+        tmp_path / "map.yaml", occupancy_grid(boxes, -np.ones(2) / 2, (7, 5)), 0.05, (-0.5, -0.5, 0)
+    )
+    pose = planar_transform(2.5, 1.5, 0.7)
+    ranges = laser_ranges(pose @ transform(None, (0, 0, 0.2)), ANGLES, boxes)
+    result = gtm_core.locate((ranges * [np.cos(ANGLES), np.sin(ANGLES)]).T, tmp_path / "map.yaml")
+    assert result.reliable == has_cupboard
+    assert not has_cupboard or np.allclose(result.T_map_base, pose, atol=0.05)

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from gtm_core.errors import InputError, check_size
-from gtm_core.geometry import Array, apply, transform
+from gtm_core.geometry import Array, apply, inverse, planar_pose, transform
 from gtm_core.pipelines.scan.grid import icp
 from gtm_core.pipelines.scan.grid.global_search import (
     MARGIN,
@@ -17,11 +17,12 @@ from gtm_core.pipelines.scan.grid.global_search import (
     SearchGrid,
 )
 from gtm_core.pipelines.scan.grid.icp import ONTO_PLANE
-from gtm_core.pipelines.scan.grid.ray_casting import SHORT, classify_beams
+from gtm_core.pipelines.scan.grid.ray_casting import HIT, SHORT, classify_beams
 from gtm_core.pipelines.scan.grid.sampling import (
     SEARCH_SPACING_M,
     normal_space_sample,
     sparse_sample,
+    symmetry_breaking_sample,
 )
 from gtm_core.pipelines.scan.match import (
     AMBIGUOUS,
@@ -52,6 +53,8 @@ _HIT_DISTANCE_M = 0.11
 _MIN_HIT_DISTANCE_CELLS = 1.5
 _CLEARANCE_M = 0.4  # a wall this near a beam's end does not block it
 _MAX_CONFLICTS = 0.3
+_MIN_FLAWLESS_HITS = 0.95
+_MIN_SYMMETRY_RAD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +114,11 @@ class OccupancyMap:
         return replace(match, resolution=self.cell)
 
     def agreement(self, points: Array, pose: Array, origins: Array) -> Agreement:
+        counts = np.bincount(self._classify(points, pose, origins), minlength=SHORT + 1)
+        hits, conflicts, unmapped, _ = (counts / len(points)).tolist()
+        return Agreement(hits, conflicts, unmapped)
+
+    def _classify(self, points: Array, pose: Array, origins: Array) -> Array:
         grid = next(iter(self._grids.values()), None) or self._grid()
         starts, ends = (
             (apply(pose, each)[:, :2] - grid.origin) / grid.cell
@@ -118,11 +126,7 @@ class OccupancyMap:
         )
         tolerance = max(_HIT_DISTANCE_M / grid.cell, _MIN_HIT_DISTANCE_CELLS)
         distances, scale = grid.pyramid.distances, grid.pyramid.scales[0]
-        kinds = classify_beams(distances, scale, starts, ends, tolerance, _CLEARANCE_M / grid.cell)
-        hits, conflicts, unmapped, _ = (
-            np.bincount(kinds, minlength=SHORT + 1) / len(kinds)
-        ).tolist()
-        return Agreement(hits, conflicts, unmapped)
+        return classify_beams(distances, scale, starts, ends, tolerance, _CLEARANCE_M / grid.cell)
 
     def search(
         self,
@@ -136,10 +140,26 @@ class OccupancyMap:
         if len(chosen := sparse_sample(points)) < _WANTED_POINTS:
             chosen = sparse_sample(points, grid.cell, _WANTED_POINTS)
         match = self._search_with(grid, points, origins[chosen], points[chosen], window)
-        if match.doubt != AMBIGUOUS or (balanced := normal_space_sample(points)) is None:
+        if match.doubt != AMBIGUOUS:
             return match
-        second = self._search_with(grid, points, origins[balanced], points[balanced], window)
+        if (sample := normal_space_sample(points)) is None:
+            sample = symmetry_breaking_sample(points, self._asymmetric(points, origins, match))
+        if sample is None:
+            return match
+        second = self._search_with(grid, points, origins[sample], points[sample], window)
         return replace(match if second.doubt else second, effort=match.effort + second.effort)
+
+    def _asymmetric(self, points: Array, origins: Array, match: Match) -> Array:
+        """The indices of the points that fit the best place, and not one that is turned from it.
+
+        A few points tell only where the map explains nearly all others, and so is up to date.
+        """
+        is_hit = self._classify(points, match.pose, origins) == HIT
+        if match.second_best is None or is_hit.mean() < _MIN_FLAWLESS_HITS:
+            return np.zeros(0, int)
+        other = self.align(points, match.second_best, self.cell).pose
+        is_turned = abs(planar_pose(inverse(match.pose) @ other)[2]) > _MIN_SYMMETRY_RAD
+        return np.flatnonzero(is_turned & is_hit & (self._classify(points, other, origins) != HIT))
 
     def _search_with(
         self,

@@ -14,6 +14,8 @@ _MIN_PARALLEL_COSINE = math.cos(math.radians(20))
 _MIN_CORRIDOR_SHARE = 0.55  # of the points, that lie on parallel walls
 _MIN_OTHER_POINTS = 40  # more than a few people give
 _WALL_POINTS_PER_OTHER = 0.5
+_MIN_ASYMMETRIC_POINTS = 8
+_POINTS_PER_ASYMMETRIC = 3
 
 
 def sparse_sample(
@@ -41,3 +43,12 @@ def normal_space_sample(points: Array) -> Array | None:
     others = others[sparse_sample(points[others], max_count=count)]
     walls = walls[sparse_sample(points[walls], max_count=_WALL_POINTS_PER_OTHER * len(others))]
     return np.concatenate([others, walls])
+
+
+def symmetry_breaking_sample(points: Array, asymmetric: Array) -> Array | None:
+    """Indices of which these make up a quarter. None if they are too few to tell."""
+    if len(asymmetric) < _MIN_ASYMMETRIC_POINTS:
+        return None
+    chosen = sparse_sample(points, max_count=_MAX_POINTS / (1 + 1 / _POINTS_PER_ASYMMETRIC))
+    picks = np.linspace(0, len(asymmetric), len(chosen) // _POINTS_PER_ASYMMETRIC, False)
+    return np.concatenate([asymmetric[picks.astype(int)], chosen])
