@@ -142,12 +142,12 @@ class OccupancyMap:
         match = self._search_with(grid, points, origins[chosen], points[chosen], window)
         if match.doubt != AMBIGUOUS:
             return match
-        if (sample := normal_space_sample(points)) is None:
-            sample = symmetry_breaking_sample(points, self._asymmetric(points, origins, match))
-        if sample is None:
-            return match
-        second = self._search_with(grid, points, origins[sample], points[sample], window)
-        return replace(match if second.doubt else second, effort=match.effort + second.effort)
+        asymmetric = self._asymmetric(points, origins, match)
+        for sample in normal_space_sample(points), symmetry_breaking_sample(points, asymmetric):
+            if sample is not None and match.doubt:
+                other = self._search_with(grid, points, origins[sample], points[sample], window)
+                match = replace(match if other.doubt else other, effort=match.effort + other.effort)
+        return match
 
     def _asymmetric(self, points: Array, origins: Array, match: Match) -> Array:
         """The indices of the points that fit the best place, and not one that is turned from it.
