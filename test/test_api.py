@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 import pytest
 from helpers import assert_close, poses_in, true_poses
+from lasers import ANGLES, laser_entries
 
 import gtm_core
 from gtm_core import InputError, ScanOdometry, State, VisualOdometry
@@ -111,9 +112,14 @@ def test_the_manuals_examples_run(drive, turn, tmp_path, monkeypatch, capsys):
         (tmp_path / name).mkdir()
         for file in sorted(folder.glob("*.[pb][ni][gn]"))[:4]:
             (tmp_path / name / file.name).symlink_to(file)
+    ranges = [message.ranges for *_, message in laser_entries(sweep_s=0)[1:]]
+    np.savez(
+        tmp_path / "laser.npz", ranges=ranges, angles=ANGLES, seconds=np.arange(len(ranges)) / 5
+    )
     monkeypatch.chdir(tmp_path)
     for example in examples:
         exec(example, {})
     output = capsys.readouterr().out
-    assert (len(examples), output.count("TRACKING"), output.count("overlap")) == (4, 6, 1)
+    assert (len(examples), output.count("TRACKING"), output.count("overlap")) == (6, 6, 1)
+    assert all(each in output for each in ("warnings: []", "doubt: none", "is enough: True"))
     assert (tmp_path / "panorama.png").exists()
