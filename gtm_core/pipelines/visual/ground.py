@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gtm_core.geometry import Array, exp, inverse, transform
+from gtm_core.geometry import Array, exp, inverse, planar_transform, transform
 from gtm_core.pipelines.frames import Pinhole
 from gtm_core.pipelines.motion.calibration import FOCAL, HEIGHT, SIZE, TILT, undistorted
 from gtm_core.pipelines.motion.factors import Factor
@@ -20,11 +20,14 @@ _MAX_CLIMB_PER_DISTANCE = 0.1  # a steeper step is taken for an error, and proje
 _MAX_TILT_RAD = np.radians(7)  # a plane that tilts more is not the ground
 _MAX_INDEPENDENT_PATCHES = 25  # the errors of neighbouring patches are correlated
 _TUKEY_WIDTHS_SIGMAS = (8.0, 5.0, 3.5, 3.5)  # one for each iteration
+_SURFACE = 5  # parameters: two slopes, the height and two curvatures
 
 # Standard deviations.
 _ROUGHNESS_HEIGHTS = 0.012  # of a road, in camera heights
-_SLOPE_RAD = np.radians([0.2, 1.5])  # along the path and across it, from step to step
-_CURVATURE_RAD = 0.02  # by which the road ahead rises or dips
+_SLOPE_RAD = np.radians([0.5, 1.5])  # along the path, as a body pitches, and across it
+_CURVATURE_RAD = (0.005, 0.02)  # per camera height: of crests and dips, and of a road's camber
+_CLIMB_RAD = 0.003  # of a step over the surface, as the suspension works
+_BOUNCE_HEIGHTS = 0.001  # in camera heights, however short the step
 _ROTATION_ERROR_PX = 1.0  # of the rotation that the features gave
 
 
@@ -112,51 +115,72 @@ class Ground:
     def _fit(
         self, starts: Array, ends: Array, sqrt_information: Array, T_end_start: Array, focal: float
     ) -> Factor | None:
-        """Fits the step and the local plane robustly, and marginalises the plane."""
-        rows, heading = self._linearise(starts, ends, sqrt_information, T_end_start)
-        cosine, sine = math.cos(heading), math.sin(heading)
-        plane_prior = np.zeros((4, 11))
-        plane_prior[3, 9] = 1 / _CURVATURE_RAD
-        plane_prior[:2, 6:8] = np.array([[cosine, sine], [-sine, cosine]]) / _SLOPE_RAD[:, None]
-        plane_prior[2, 8] = 2 / _ROUGHNESS_HEIGHTS
-        prior = plane_prior[:, :10].T @ plane_prior[:, :10] + np.diag(
-            [1e-3] * 3 + [(focal / _ROTATION_ERROR_PX) ** 2] * 3 + [0] * 4
-        )
-        solution = np.zeros(10)
+        """Fits the step and the local surface robustly.
+
+        The patches lie ahead of the vehicle and beside it, but the camera's height holds below it.
+        So the surface is a paraboloid, which touches the plane there.
+        """
+        T_start_end = inverse(T_end_start)
+        heading = math.atan2(*(self.R_base_camera @ T_start_end[:3, 3])[1::-1])
+        R_path_base = planar_transform(0, 0, -heading)[:2, :2]
+        rows = self._linearise(starts, ends, sqrt_information, T_end_start, R_path_base)
+        surface_prior = np.diag(1 / np.r_[_SLOPE_RAD, _ROUGHNESS_HEIGHTS / 2, _CURVATURE_RAD])
+        surface_prior[:2, :2] = R_path_base / _SLOPE_RAD[:, None]
+        prior = np.diag([1e-3] * 3 + [(focal / _ROTATION_ERROR_PX) ** 2] * 3 + [0] * _SURFACE)
+        prior[6:, 6:] = surface_prior.T @ surface_prior
+        solution, contact = np.zeros(len(prior)), self._contact_row(T_start_end)
         for width in _TUKEY_WIDTHS_SIGMAS:
             squares = ((rows @ np.append(solution, 1)) ** 2).sum(axis=1)
             sqrt_weights = np.maximum(1 - squares / width**2, 0)
             inlier_weight = sqrt_weights @ sqrt_weights
-            weighted = (rows * sqrt_weights[:, None, None]).reshape(-1, 11) / math.sqrt(
-                max(1, inlier_weight / _MAX_INDEPENDENT_PATCHES)
+            sqrt_weights /= math.sqrt(max(1, inlier_weight / _MAX_INDEPENDENT_PATCHES))
+            weighted = np.vstack(
+                [(rows * sqrt_weights[:, None, None]).reshape(-1, len(contact)), contact]
             )
             system = weighted.T @ weighted
-            solution = -np.linalg.solve(system[:10, :10] + prior, system[:10, 10])
-        tilt = max(np.hypot(*solution[6:8]), abs(solution[9]))
-        if inlier_weight < MIN_PATCHES or tilt > _MAX_TILT_RAD:
+            solution = -np.linalg.solve(system[:-1, :-1] + prior, system[:-1, -1])
+        if inlier_weight < MIN_PATCHES or np.hypot(*solution[6:8]) > _MAX_TILT_RAD:
             return None
+        return self._marginalise(weighted, surface_prior, T_start_end, solution[:6])
 
-        # Marginalise this step's own plane, whose prior is centred on the calibration's.
-        full = np.zeros((len(weighted) + 4, 14))
-        full[:-4, :4] = weighted[:, 6:10]
-        full[:-4, 4:10] = weighted[:, :6]
-        full[:-4, 13] = weighted[:, 10]
-        full[-4:, :4], full[-4:, 10:13] = plane_prior[:, 6:10], -plane_prior[:, 6:9]
-        reduced = np.asarray(np.linalg.qr(full, "r"))[4:13, 4:]
-        result = np.zeros((len(reduced), SIZE + 7))
-        result[:, :6], result[:, 6 + np.r_[TILT, HEIGHT]] = reduced[:, :6], reduced[:, 6:9]
-        result[:, -1] = (
-            reduced[:, 9] - result[:, 6:-1] @ self.calibration + reduced[:, :6] @ solution[:6]
-        )
-        return Factor(inverse(T_end_start) @ exp(solution[:6]), result)
+    def _marginalise(
+        self, rows: Array, surface_prior: Array, T_start_end: Array, correction: Array
+    ) -> Factor:
+        """Eliminates this step's own surface, whose prior is centred on the calibration's plane."""
+        # The columns are the surface, the step, the calibration's tilt, and the residual.
+        full = np.zeros((len(rows) + _SURFACE, _SURFACE + 9))
+        patches, priors = full[:-_SURFACE], full[-_SURFACE:]
+        patches[:, :_SURFACE], patches[:, _SURFACE:-3] = rows[:, 6:-1], rows[:, :6]
+        patches[:, -1] = rows[:, -1]
+        priors[:, :_SURFACE], priors[:, -3:-1] = surface_prior, -surface_prior[:, :2]
+        reduced = np.asarray(np.linalg.qr(full, "r"))[_SURFACE:-1, _SURFACE:]
+        motion, by_step = T_start_end @ exp(correction), reduced[:, :6]
+        by_calibration = np.zeros((len(reduced), SIZE))
+        by_calibration[:, TILT] = reduced[:, 6:8]
+        # The images show only the ratio of the step to the height.
+        by_calibration[:, HEIGHT] = by_step[:, :3] @ inverse(motion)[:3, 3]
+        residuals = reduced[:, -1] + by_step @ correction - by_calibration @ self.calibration
+        return Factor(motion, np.column_stack([by_step, by_calibration, residuals]))
+
+    def _contact_row(self, T_start_end: Array) -> Array:
+        """The vehicle moves along the surface, however its body pitches on the suspension."""
+        row, translation = np.zeros(6 + _SURFACE + 1), T_start_end[:3, 3]
+        row[:3], row[-1] = -self.down @ T_start_end[:3, :3], -self.down @ translation
+        row[6:8] = self.R_base_camera[:2] @ translation
+        return row / (_CLIMB_RAD * math.hypot(*translation) + _BOUNCE_HEIGHTS * self.height)
 
     def _linearise(
-        self, starts: Array, ends: Array, sqrt_information: Array, T_end_start: Array
-    ) -> tuple[Array, float]:
-        """Two whitened rows for each patch, and the step's heading in the base frame.
+        self,
+        starts: Array,
+        ends: Array,
+        sqrt_information: Array,
+        T_end_start: Array,
+        R_path_base: Array,
+    ) -> Array:
+        """Two whitened rows for each patch.
 
-        Columns 0 to 5 are the Jacobian for the step, 6 and 7 for the plane's slopes, 8 for its
-        height and 9 for its curvature. Column 10 is the residual.
+        Columns 0 to 5 are the Jacobian for the step, 6 and 7 for the surface's slopes, 8 for its
+        height, and 9 and 10 for its curvatures. The last column is the residual.
         """
         rays, t = np.column_stack([starts, np.ones(len(starts))]), T_end_start[:3, 3]
         inverse_depth = self.inverse_depth(starts)
@@ -170,16 +194,13 @@ class Ground:
             ]
         )
         by_inverse_depth = np.array([t[0] - u * t[2], t[1] - v * t[2]]) / moved[:, 2]
-        heading = math.atan2(*(self.R_base_camera @ t)[1::-1])
         slopes = self.R_base_camera[:2] @ rays.T / self.height
-        ahead = (math.cos(heading), math.sin(heading)) @ slopes
-        by_plane = -np.vstack(
-            [slopes, inverse_depth, ahead - inverse_depth * ahead.sum() / inverse_depth.sum()]
-        )
+        curvatures = (R_path_base @ slopes) ** 2 / (2 * inverse_depth)
+        by_surface = -np.vstack([slopes, inverse_depth, curvatures])
         errors = np.array([u, v]) - ends.T
-        rows = np.hstack([by_step, by_inverse_depth[:, None] * by_plane, errors[:, None]])
+        rows = np.hstack([by_step, by_inverse_depth[:, None] * by_surface, errors[:, None]])
         rows = sqrt_information @ rows.transpose(2, 0, 1)
         rows /= np.sqrt(
             1 + _ROUGHNESS_HEIGHTS**2 * (rows[:, :, 8:9] ** 2).sum(axis=1, keepdims=True)
         )
-        return rows, heading
+        return rows
