@@ -1,12 +1,16 @@
 """The bundle adjustment, on exact and on noisy observations of known steps."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import assert_close
 
-from gtm_core.geometry import exp, inverse, log
-from gtm_core.pipelines.motion.calibration import SIZE, Calibration
+from gtm_core.geometry import exp, inverse, log, transform
+from gtm_core.pipelines.frames import R_BASE_OPTICAL
+from gtm_core.pipelines.motion.calibration import SIZE, WHEEL_RADIUS, Calibration
 from gtm_core.pipelines.motion.factors import Factor
+from gtm_core.pipelines.motion.odometry_delta import wheel_factor
 from gtm_core.pipelines.visual.bundle_adjustment import Edge, solve
 from gtm_core.pipelines.visual.observations import INLIER_SIGMAS, OBSERVATION
 
@@ -65,6 +69,18 @@ def test_with_no_measured_length_the_scale_stays_unobserved():
     solution = converge(edges(depth=False))
     assert not solution.calibration.knows_scale
     assert np.sqrt(solution.covariance[2, 2]) > 0.8 * np.linalg.norm(STEPS[-1][:3, 3])
+
+
+def test_one_camera_learns_nothing_of_the_wheels_radius():
+    window = edges(depth=False)
+    for edge, step, slip in zip(window, STEPS, (1.06, 0.94, 1.03), strict=True):
+        landmarks = edge.observations  # earlier steps have fixed the solver's unit
+        landmarks["prior"], landmarks["prior_std"] = landmarks["measured"][:, 0], 0.01
+        measured = transform(np.eye(3), slip * (R_BASE_OPTICAL @ inverse(step)[:3, 3]))
+        factor = wheel_factor(measured, 1.0)
+        forward = replace(factor, rows=factor.rows[:1])
+        edge.factors.append(forward.for_sensor(transform(R_BASE_OPTICAL)))
+    assert abs(converge(window).calibration.mean[WHEEL_RADIUS]) < 1e-3
 
 
 def test_wrong_matches_are_found_and_do_no_harm():

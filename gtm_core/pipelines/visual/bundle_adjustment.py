@@ -177,6 +177,7 @@ def _add_motion_factors(
     cost, first, last = 0.0, 0, len(system) - 1
     error, jacobian, residuals = np.empty(6), np.empty(SIZE + 6), np.empty(len(rows))
     difference = np.empty((3, 4))  # T_end_start times the factor's T_start_end
+    measured = np.empty(3)  # the factor's translation, along the axes of the step's end
     for factor in range(len(factor_table)):
         index, metric, count = factor_table[factor]
         pose, unit = poses[index], math.exp(calibration[SCALE] * metric)
@@ -188,6 +189,12 @@ def _add_motion_factors(
         for a in range(3):
             b, c = (a + 1) % 3, (a + 2) % 3
             error[a], error[3 + a] = -difference[a, 3], (difference[b, c] - difference[c, b]) / 2
+        # The scale's Jacobian is taken at the measured step, as those of the wheels' radius and the
+        # camera's height are. At the estimated step, all three would drift down together.
+        for a in range(3):
+            measured[a] = 0.0
+            for k in range(3):
+                measured[a] += motions[factor, k, a] * motions[factor, k, 3]
         square = 0.0
         for row in range(first, first + count):
             residuals[row] = rows[row, -1]
@@ -201,7 +208,7 @@ def _add_motion_factors(
                 jacobian[a] = rows[row, 6 + a]
             for a in range(3):
                 jacobian[SIZE + a], jacobian[SIZE + 3 + a] = -unit * rows[row, a], -rows[row, 3 + a]
-                jacobian[SCALE] -= metric * unit * rows[row, a] * pose[a, 3]
+                jacobian[SCALE] += metric * rows[row, a] * measured[a]
             for a in range(SIZE + 6):
                 column, weighted = a + 6 * index * (a >= SIZE), weight * weight * jacobian[a]
                 for b in range(a + 1):
