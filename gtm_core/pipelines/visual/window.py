@@ -14,7 +14,7 @@ from gtm_core.pipelines.visual.observations import propagate_priors
 _MAX_EDGES = 4
 _ITERATIONS = 3
 _LOOSE_HEIGHT_STD = 0.2  # relative
-_SCALE_DRIFT_PER_EDGE = 0.01  # relative standard deviation
+_SCALE_DRIFT_PER_EDGE = 0.005  # relative standard deviation, of a scale that landmarks carry
 
 
 class SlidingWindow:
