@@ -13,7 +13,7 @@ from gtm_core.pipelines.visual.view import View
 # Standard deviations for real cameras, fitted to the benchmark's recordings.
 _STEREO_TRANSLATION_BIAS = 0.008  # relative
 _DEPTH_TRANSLATION_BIAS = 0.03  # relative
-_MONO_TRANSLATION_BIAS = 0.018  # relative
+_MONO_TRANSLATION_BIAS = 0.013  # relative
 _ROTATION_BIAS = 0.012  # relative
 _HEIGHT_BIAS_M = 0.018
 _LEVER_ARM_BIAS_M = 0.08  # the nearer the scene, the more a rotation looks like a translation
