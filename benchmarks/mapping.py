@@ -170,13 +170,14 @@ def _scaling(run: Run) -> None:
         places = (corridors(0, _BLOCK_M, **{option: count * factor}) for factor in (1, 10))
         (scans, short), (more_scans, long) = map(_seconds, places)
         rows.append([name, scans, short, more_scans, long, long / short])
-    header = "Scans", "Seconds", "Scans of the long drive", "Seconds", "Ratio"
+    header = "Scans", "CPU s", "Scans of the long drive", "CPU s", "Ratio"
     run.table("Ten times the drive", ["In", *header], rows)
 
 
 def _seconds(place: Place) -> tuple[int, float]:
     (mapper := new_mapper()).warm_up()
-    times = [mapper.process(each).seconds for each in place.scans(0)]
-    started = time.perf_counter()
+    scans, started = list(place.scans(0)), time.process_time()
+    for scan in scans:
+        mapper.process(scan)
     mapper.finish(mapper.submaps())
-    return len(times), sum(times) + time.perf_counter() - started
+    return len(scans), time.process_time() - started

@@ -46,6 +46,21 @@ def test_finds_itself_follows_and_recovers_from_a_kidnap():
     assert errors[-1] < 3 * localizer.covariance[0, 0] ** 0.5 < 0.3
 
 
+def test_a_robot_that_is_put_down_among_clutter_jumps_without_driving_but_stays_in_doubt():
+    def without_some_walls(percent):
+        percent[:, np.arange(percent.shape[1]) % 40 < 7] = 0
+        return percent
+
+    scans, random = scans_of(tour(), SCANS), np.random.default_rng(0)
+    localizer = follow(grid_of(tour().building, without_some_walls), scans[:KIDNAP_SCAN])[0]
+    there = replace(scans[KIDNAP_SCAN + 30], wheels=scans[KIDNAP_SCAN - 1].wheels, around=None)
+    for stamp in tour().stamps[KIDNAP_SCAN : KIDNAP_SCAN + 60]:
+        points = there.points * random.normal(1, 0.001, (len(there.points), 1))
+        estimate = localizer.process(replace(there, stamp=stamp, points=points))
+    assert_close(estimate.pose, tour().poses[KIDNAP_SCAN + 30], 0.06, 1)
+    assert estimate.report.doubt == Doubt.UNCONFIRMED.value
+
+
 def solid(percent):
     return np.where(percent == 0, 0, 100)
 

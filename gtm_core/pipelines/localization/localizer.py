@@ -70,7 +70,7 @@ class Localizer(Pipeline[Scan]):
         self.search_seconds = 0.0  # of all searches of the whole map
         self._candidate: Candidate | None = None
         self._hint: InitialPose | None = None
-        self._is_checking_hint = False
+        self._is_checking_hint = self._is_forgotten = False
         self._history: deque[tuple[int, Array]] = deque(maxlen=_HISTORY_SCANS)  # of T_odom_base
         self._faulty_m = 0.0  # driven with a faulty input, less that driven without
 
@@ -127,7 +127,7 @@ class Localizer(Pipeline[Scan]):
         self._drop_searches()
         self.search_doubt = _SEARCHING if self.map else _NO_MAP
         if self.current:
-            self.current.suspicion = Doubt.LOST
+            self.current.suspicion, self._is_forgotten = Doubt.LOST, True
 
     def reset(self) -> None:
         """There is no pose until a search finds the robot again. The keyframes stay."""
@@ -193,7 +193,7 @@ class Localizer(Pipeline[Scan]):
             self._track(self.current, observation)
         if self._candidate:
             self._candidate.hypothesis.update(observation)
-            self._judge(self._candidate)
+            self._judge(self._candidate, observation)
         self._gather(observation)
         if self.map:
             self._search(self.map, observation)
@@ -207,9 +207,11 @@ class Localizer(Pipeline[Scan]):
             if not observation.is_tracked:
                 self._odometry.restart()
 
-    def _judge(self, candidate: Candidate) -> None:
+    def _judge(self, candidate: Candidate, now: Observation) -> None:
         if candidate.is_confirmed(self._is_displaced):
             candidate.hypothesis.confirm()
+            self._adopt(candidate.hypothesis, candidate.proof)
+        elif self.current and candidate.is_better_than_waiting(self.current, now):
             self._adopt(candidate.hypothesis, candidate.proof)
         elif candidate.is_refuted(self._is_displaced):
             self._candidate = None
@@ -271,15 +273,15 @@ class Localizer(Pipeline[Scan]):
         is_nearby = proof is findings.nearby
         if not found.agreement.fits:
             return
-        if current is None:
+        if current is None or (self._is_forgotten and not is_nearby):
             return self._adopt(found, proof)
         if current.is_at(found.filter.pose) and current.suspicion is not Doubt.LOST:
             if current.suspicion is Doubt.UNCONFIRMED:
                 return
             if not (is_nearby and current.is_displaced):
                 return current.confirm()
-        self._candidate = Candidate(found, proof, is_nearby)
-        self._judge(self._candidate)
+        self._candidate = Candidate(found, proof, is_nearby, now.stamp)
+        self._judge(self._candidate, now)
 
     def _adopt(self, hypothesis: Hypothesis, proof: QueryResult | None) -> None:
         if hypothesis.is_excellent:
@@ -292,7 +294,7 @@ class Localizer(Pipeline[Scan]):
             self._history[-1][0], self.pose, self.covariance, jump, proof
         )
         self.relocalizations += 1
-        self._candidate, self.search_doubt = None, _SEARCHING
+        self._candidate, self.search_doubt, self._is_forgotten = None, _SEARCHING, False
         logger.info("found the robot at x %.2f, y %.2f, yaw %.2f", *planar_pose(self.pose))
 
     def _cancel_search(self) -> None:
