@@ -16,6 +16,7 @@ MAX_KERNEL_WIDTH = 0.02  # of the Tukey kernel: 14 px at a focal length of 700
 _MIN_KERNEL_WIDTH = 1e-3  # 0.7 px
 _KERNEL_WIDTH_SIGMAS = 3.2
 _MAX_LEVERAGE_RATIO = 2.0  # times the mean of the capped leverages
+_FIRST_CAP_UPDATES = 7  # before the first step, so that the cap on the leverage has settled
 _MAX_ITERATIONS = 40
 _MAX_STEP_RAD = 0.3  # of the translation's direction, like the next two
 _ANNEALING_STEP_RAD = 0.03  # the kernel narrows only after a shorter step
@@ -79,7 +80,7 @@ def sampson(points: Array, rotation: Array, basis: Array, rows: Array) -> None:
         rows[5, i] = error
 
 
-@fast_jit
+@helper
 def _update_weights(rows: Array, width: float, cap: float, weights: Array) -> tuple[float, float]:
     """Tukey weights, capped where one match's leverage would dominate the translation.
 
@@ -106,12 +107,20 @@ def refine(points: Array, rotation: Array, basis: Array) -> tuple[Array, Array, 
     """
     rotation, basis = rotation.copy(), basis.copy()
     rows, weights = np.empty((6, points.shape[1])), np.empty(points.shape[1])
-    sampson(points, rotation, basis, rows)
-    width, cap = MAX_KERNEL_WIDTH, 1.0
-    for _ in range(6):
-        cap = _update_weights(rows, width, cap, weights)[0]
-    for _ in range(_MAX_ITERATIONS):
-        cap, rms = _update_weights(rows, width, cap, weights)
+    width, cap, rms, length = MAX_KERNEL_WIDTH, 1.0, 0.0, 0.0
+    # Each kernel is called in one place, as it is compiled again for every call.
+    for iteration in range(_MAX_ITERATIONS + 1):
+        sampson(points, rotation, basis, rows)
+        if iteration:
+            target = max(_MIN_KERNEL_WIDTH, min(_KERNEL_WIDTH_SIGMAS * rms, width))
+            if length < _CONVERGED_STEP_RAD and target > 0.95 * width:
+                break
+            if length < _ANNEALING_STEP_RAD:
+                width = max(target, 0.5 * width)
+        if iteration == _MAX_ITERATIONS:
+            break
+        for _ in range(1 if iteration else _FIRST_CAP_UPDATES):
+            cap, rms = _update_weights(rows, width, cap, weights)
         step = gauss_newton_step(normal_equations(rows, weights))
         length = math.sqrt(step[3] ** 2 + step[4] ** 2)
         shrink = min(1.0, _MAX_STEP_RAD / (length + 1e-30))
@@ -119,12 +128,6 @@ def refine(points: Array, rotation: Array, basis: Array) -> tuple[Array, Array, 
         rotate_in_place(rotation, step[0] * shrink, step[1] * shrink, step[2] * shrink)
         x, y = a * basis[0, 1] - b * basis[0, 0], a * basis[1, 1] - b * basis[1, 0]
         rotate_in_place(basis, x, y, a * basis[2, 1] - b * basis[2, 0])
-        sampson(points, rotation, basis, rows)
-        target = max(_MIN_KERNEL_WIDTH, min(_KERNEL_WIDTH_SIGMAS * rms, width))
-        if length < _CONVERGED_STEP_RAD and target > 0.95 * width:
-            break
-        if length < _ANNEALING_STEP_RAD:
-            width = max(target, 0.5 * width)
     return rotation, basis, rows[5], width
 
 

@@ -144,7 +144,7 @@ def _fit(
     certificate = replace(
         certificate, cost=radius * certificate.cost, lower_bound=radius * certificate.lower_bound
     )
-    best, k_std = refine(terms, best, width, free=3 if focal else 4)
+    best, k_std = refine(terms, best, width, 3 if focal else 4)
     observable = bool(focal or 2 * _MAX_OBSERVABLE_FOCAL_STD * best[3] > k_std)
     k = best[3]
     if not observable:

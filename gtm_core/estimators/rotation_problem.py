@@ -117,15 +117,14 @@ def _enclose_tau(terms: Array, box: Array, rows: Array) -> None:
 
 
 @helper
-def _cache_tau(terms: Array, exact: Array, box: Array, cache: Array) -> int:
-    """The slot that has tau after its key. Tau takes all the roots, and many boxes share it."""
+def _cache_slot(terms: Array, box: Array, cache: Array) -> tuple[int, bool]:
+    """The slot for this range of k and this precision, and whether it held another until now."""
     k, hk = box[CENTRE, 3], box[HALF_WIDTH, 3]
     slot = int(min(k + hk / 3, MAX_K) * _SLOT_MULTIPLIER) % len(cache)
     key = cache[slot, 0]
-    if key[0] != k or key[1] != hk or key[2] != terms.itemsize:
-        key[0], key[1], key[2] = k, hk, terms.itemsize
-        _enclose_tau(exact, box, cache[slot][1:].view(terms.dtype))
-    return slot
+    is_new = (key[0] != k) | (key[1] != hk) | (key[2] != terms.itemsize)
+    key[0], key[1], key[2] = k, hk, terms.itemsize
+    return slot, is_new
 
 
 @helper
@@ -193,7 +192,10 @@ def _enclose(terms: Array, box: Array, out: Array, _: Array) -> None:
 
 
 def _bound(terms: Array, exact: Array, box: Array, per_variable: Array, cache: Array) -> Totals:
-    taus = cache[_cache_tau(terms, exact, box, cache)][1:].view(terms.dtype)
+    slot, is_new = _cache_slot(terms, box, cache)  # tau takes all the roots, and boxes share it
+    taus = cache[slot][1:].view(terms.dtype)
+    if is_new:
+        _enclose_tau(exact, box, taus)
     factors, zero = _box_factors(terms, box), terms.dtype.type(0)
     totals = zero, zero, zero, zero
     roll = x = y = k = zero, zero

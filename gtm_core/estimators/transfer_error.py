@@ -9,7 +9,7 @@ import numpy as np
 
 from gtm_core.estimators.gauss_newton import invert_spd, normal_equations
 from gtm_core.geometry import Array
-from gtm_core.runtime.jit import jit
+from gtm_core.runtime.jit import helper, jit
 
 _BEHIND_CAMERA_ERROR = 1e6
 _DIFFERENCE_STEP = 1e-7
@@ -59,30 +59,29 @@ def linearise(terms: Array, variables: Array, free: int) -> tuple[Array, Array]:
     return rows, distances
 
 
-@jit
-def _weighted_system(
-    terms: Array, variables: Array, free: int, width: float
-) -> tuple[Array, float, int]:
-    """The normal equations with Tukey's weights, their sum, and the number of inliers."""
-    rows, distances = linearise(terms, variables, free)
+@helper
+def _tukey_weights(distances: Array, width: float, weights: Array) -> tuple[float, int]:
+    """Writes the weight of each of the four errors. Returns their sum, and the inliers' number."""
     count, weight_sum, inliers = len(distances), 0.0, 0
-    weights = np.empty(4 * count)
     for i in range(count):
         weight = max(1 - (distances[i] / width) ** 2, 0.0) ** 2 / 2
         weight_sum, inliers = weight_sum + 4 * weight, inliers + (weight > 0)
         for w in range(4):
             weights[w * count + i] = weight
-    return normal_equations(rows.reshape(free + 1, 4 * count), weights), weight_sum, inliers
+    return weight_sum, inliers
 
 
 @jit
 def refine(terms: Array, start: Array, threshold: float, free: int) -> tuple[Array, float]:
     """IRLS on the first `free` variables. Also returns the standard deviation of k."""
     best, width, information = start.copy(), 2 * threshold, np.empty((free, free))
+    weights = np.empty(4 * terms.shape[1])
     for _ in range(_MAX_ITERATIONS):
-        system, weight_sum, inliers = _weighted_system(terms, best, free, width)
+        rows, distances = linearise(terms, best, free)
+        weight_sum, inliers = _tukey_weights(distances, width, weights)
         if inliers < 3:
             return best, math.inf
+        system = normal_equations(rows.reshape(free + 1, len(weights)), weights)
         min_noise = _MIN_NOISE_THRESHOLDS * threshold
         variance = max(system[free, free] / max(weight_sum - free, 0.5), min_noise * min_noise)
         for a in range(free):

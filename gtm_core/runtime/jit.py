@@ -15,6 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. Approximate functions stay off: the bounds rely on exact ones.
 FAST_MATH = {"reassoc", "contract", "nsz", "nnan"}
+_OPTIONS: dict[str, object] = {"nogil": True, "no_cfunc_wrapper": True}  # none is passed by address
 _HELPER_OPTIONS = {
     "fastmath": FAST_MATH,
     "error_model": "numpy",
@@ -56,14 +57,14 @@ def cached(compiler: Callable[..., Any], function: Callable[..., Any], **options
 
 def jit(function: Function) -> Function:
     """Compile on first call, with IEEE arithmetic and without the GIL."""
-    return cast(Function, cached(numba.njit, function, nogil=True, fastmath=False))
+    return cast(Function, cached(numba.njit, function, fastmath=False, **_OPTIONS))
 
 
 def fast_jit(function: Function) -> Function:
     """Like `jit`, for loops that must vectorise. The input must be free of NaN."""
     # Each caller reorders its own copy's sums anew. Of copies that are called, the linker keeps
     # the first that it sees, so the run that compiles would round otherwise than later ones.
-    options = {"nogil": True, "fastmath": FAST_MATH, "forceinline": True}
+    options = _OPTIONS | {"fastmath": FAST_MATH, "forceinline": True}
     return cast(Function, cached(numba.njit, function, **options))
 
 
@@ -74,7 +75,7 @@ def helper(function: Function) -> Function:
 
 def borrowing_jit(function: Function) -> Function:
     """Like `jit`, without counting references to arrays. It must not allocate or return one."""
-    return cast(Function, cached(numba.njit, function, nogil=True, fastmath=False, _nrt=False))
+    return cast(Function, cached(numba.njit, function, fastmath=False, _nrt=False, **_OPTIONS))
 
 
 def inlined(function: Function) -> Function:
