@@ -1,6 +1,3 @@
-import os
-import subprocess
-import sys
 import threading
 from dataclasses import replace
 
@@ -108,22 +105,3 @@ def test_concurrent_searches_give_identical_results():
         thread.join()
     assert len(results) == 3
     assert len(set(results)) == 1
-
-
-@pytest.mark.release
-def test_a_second_process_compiles_the_search(tmp_path):
-    program = """if True:
-        import numpy as np
-        from gtm_core.estimators.precompile import compile_search_in_background
-        from gtm_core.estimators.gauss_newton import invert_spd
-        from gtm_core.estimators.planar_problem import Limits, search_planar
-        from gtm_core.search.certified import advance
-        with compile_search_in_background():
-            invert_spd(np.eye(2))
-        search_planar(np.eye(4), 0.1, "certified", Limits(nodes=1))
-        print(len(advance.stats.cache_hits), len(advance.stats.cache_misses))"""
-    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    assert subprocess.check_output([sys.executable, "-c", program], env=cold).split() == [
-        b"1",
-        b"0",
-    ]

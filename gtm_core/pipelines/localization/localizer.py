@@ -22,7 +22,6 @@ from gtm_core.pipelines.localization.query import QueryBuilder, QueryResult
 from gtm_core.pipelines.localization.searcher import MIN_WINDOW, Findings, Searcher
 from gtm_core.pipelines.pipeline import Estimate, Motion, Pipeline, Report, State
 from gtm_core.pipelines.scan.match import PriorMap, SearchWindow
-from gtm_core.pipelines.scan.warm_up import warm_up_map_search
 from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.settings.groups import LidarParameters
 
@@ -109,8 +108,7 @@ class Localizer(Pipeline[Scan]):
         )
 
     def warm_up(self) -> None:
-        self._odometry.scanner.warm_up()
-        warm_up_map_search()
+        self._odometry.scanner.warm_up(map_search=True)
         if self.map:
             self.map.prepare(self._parameters)
 

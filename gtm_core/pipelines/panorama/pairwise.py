@@ -51,13 +51,6 @@ def match_pair(
     return PairwiseMatch(first, second, source[fit.inliers], target[fit.inliers], fit)
 
 
-def warm_up_matching(parameters: StitchParameters) -> None:
-    points = np.eye(3, 2)
-    fit_rotation_and_focal(
-        points, points, 0.1, None, cast(Method, parameters.method), Limits(nodes=1)
-    )
-
-
 def _correlation(first: Photo, second: Photo, fit: RotationFit) -> float:
     """The normalised cross-correlation of the high-passed thumbnails, where they overlap."""
     source, target = (_high_pass(photo.thumbnail) for photo in (first, second))

@@ -60,9 +60,9 @@ def _detect_all(
     with ThreadPoolExecutor(2) as pool:
         jobs = pool.map(detect, loaders, loaders.values())
         # Imported only now, so that numba loads while the photos do.
-        from gtm_core.pipelines.panorama.pairwise import warm_up_matching
+        from gtm_core.pipelines.panorama.warm_up import warm_up
 
-        warm_up_matching(parameters)
+        warm_up(parameters)
         results = dict(zip(loaders, progress(jobs, len(loaders), "photo"), strict=True))
     photos = [result for result in results.values() if isinstance(result, Photo)]
     return photos, {name: result for name, result in results.items() if isinstance(result, str)}

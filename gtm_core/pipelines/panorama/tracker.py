@@ -10,9 +10,10 @@ from gtm_core.pipelines.frames import R_BASE_OPTICAL, ColourFrame, Pinhole
 from gtm_core.pipelines.panorama.bundle_adjustment import adjust_and_reject_outliers
 from gtm_core.pipelines.panorama.layout import Layout, gravity_alignment
 from gtm_core.pipelines.panorama.mosaic import Mosaic
-from gtm_core.pipelines.panorama.pairwise import PairwiseMatch, match_pair, warm_up_matching
+from gtm_core.pipelines.panorama.pairwise import PairwiseMatch, match_pair
 from gtm_core.pipelines.panorama.photo import Photo, detect_features
 from gtm_core.pipelines.panorama.registration import loop_closures
+from gtm_core.pipelines.panorama.warm_up import warm_up
 from gtm_core.pipelines.pipeline import Estimate, Pipeline, Report, State
 from gtm_core.runtime.log import warn_throttled
 from gtm_core.settings.groups import StitchParameters
@@ -41,7 +42,7 @@ class PanoramaTracker(Pipeline[ColourFrame]):
         self.reset_requested = True
 
     def warm_up(self) -> None:
-        warm_up_matching(self._parameters)
+        warm_up(self._parameters)
 
     def _reset(self) -> None:
         self.reset_requested = False

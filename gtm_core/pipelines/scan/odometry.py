@@ -54,8 +54,8 @@ class ScanOdometry(Odometry[Scan]):
     def set_range(self, min_range: float, max_range: float) -> None:
         self._parameters = replace(self._parameters, min_range=min_range, max_range=max_range)
 
-    def warm_up(self) -> None:
-        warm_up(self._parameters, odometry=True)
+    def warm_up(self, map_search: bool = False) -> None:
+        warm_up(self._parameters, odometry=True, map_search=map_search)
 
     def _track(self, frame: Scan) -> tuple[Report, Step | None]:
         scan = crop_to_range(frame, self._parameters)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gtm_core.estimators.precompile import compile_search_in_background
 from gtm_core.geometry import Array, inverse
 from gtm_core.pipelines.frames import CameraFrame
 from gtm_core.pipelines.motion.calibration import WHEEL_RADIUS, Calibration
@@ -27,7 +26,7 @@ from gtm_core.pipelines.visual.observations import MIN_FEATURES
 from gtm_core.pipelines.visual.pose_tracking import track_pose
 from gtm_core.pipelines.visual.tracker import VisualTracker
 from gtm_core.pipelines.visual.view import View
-from gtm_core.pipelines.visual.warm_up import compile_all_but_the_search, synthetic_frames
+from gtm_core.pipelines.visual.warm_up import compile_kernels, synthetic_frames
 from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.runtime.parallel import in_background
 from gtm_core.settings.groups import VisualParameters
@@ -67,8 +66,7 @@ class VisualOdometry(Odometry[CameraFrame]):
 
     def warm_up(self) -> None:
         parameters = replace(self._parameters, camera_height=1.0, features="klt")
-        with compile_search_in_background():
-            compile_all_but_the_search(parameters)
+        compile_kernels(parameters)
         odometry = VisualOdometry(parameters)
         for frame in synthetic_frames():
             odometry.process(frame)

@@ -1,17 +1,24 @@
 """Synthetic frames that make numba compile the pipeline before the first real frame arrives."""
 
 import math
+from functools import partial
+from typing import cast
 
 import cv2
 import numpy as np
 
+from gtm_core.estimators.planar import fit_two_views
 from gtm_core.geometry import transform
 from gtm_core.pipelines.frames import SECOND, CameraFrame, Pinhole
 from gtm_core.pipelines.motion.calibration import Calibration
+from gtm_core.pipelines.visual.block_matching import coarse_disparities
 from gtm_core.pipelines.visual.camera_setup import CameraSetup
 from gtm_core.pipelines.visual.pose_estimation import refine_pose
 from gtm_core.pipelines.visual.tracker import VisualTracker
 from gtm_core.pipelines.visual.view import View
+from gtm_core.runtime.precompile import run_steps
+from gtm_core.search.engine import Limits
+from gtm_core.search.methods import Method
 from gtm_core.settings.groups import VisualParameters
 
 _STEP_M = 0.06
@@ -28,7 +35,24 @@ def synthetic_frames() -> list[CameraFrame]:
     ]
 
 
-def compile_all_but_the_search(parameters: VisualParameters) -> None:
+def compile_kernels(parameters: VisualParameters) -> None:
+    method = cast(Method, parameters.method)
+    search = np.eye(4), np.eye(3), parameters.threshold, method, Limits(nodes=1)
+    run_steps(
+        {
+            "the optical flow and the bundle adjustment": partial(_track, parameters),
+            "the search and its refinement": partial(fit_two_views, *search),
+            "the stereo matching": partial(_match_stereo, parameters),
+        }
+    )
+
+
+def _match_stereo(parameters: VisualParameters) -> None:
+    pyramid = View.of(synthetic_frames()[0], parameters.max_width).pyramid
+    coarse_disparities(pyramid, pyramid, np.zeros((0, 2)))
+
+
+def _track(parameters: VisualParameters) -> None:
     """Runs the optical flow, the bundle adjustment and the ground's patch search once each."""
     first, second = (View.of(frame, parameters.max_width) for frame in synthetic_frames())
     setup, calibration = CameraSetup(parameters, first), Calibration.unknown()
