@@ -52,12 +52,18 @@ def build_pyramid(masks: list[Array], threshold: float) -> DistancePyramid:
     distances = np.empty((len(masks), *masks[0].shape), np.uint8)
     minima = np.zeros(starts[-1] + BLOCK * columns[0], np.uint8)
 
-    exact = np.empty(masks[0].shape, np.uint16)
+    # One buffer serves all levels, as a large map's would otherwise double the peak memory.
+    exact, buffer = (
+        np.empty(masks[0].shape, np.uint16),
+        np.empty((rows * columns * widths**2).max(), np.uint8),
+    )
     for layer, mask in enumerate(masks):
         distance_transform(np.ascontiguousarray(mask), float(_SUBCELLS), exact)
         _quantise(exact, scales[0] / _SUBCELLS, True, 0, distances[layer])
         for level, (width, count) in enumerate(zip(widths, phases, strict=True)):
-            grid = np.empty((rows[level] * width, columns[level] * width), np.uint8)
+            grid = buffer[: rows[level] * columns[level] * width**2].reshape(
+                rows[level] * width, -1
+            )
             _quantise(exact, scales[level] / _SUBCELLS, False, padding[level], grid)
             # A bilinear patch is least at a corner, so the corners around a window bound it.
             spacing = width // count

@@ -202,7 +202,7 @@ class OccupancyMap:
     def _faces(self, window: tuple[slice, slice]) -> Array:
         kernel = np.ones((2 * _FACE_CELLS + 1,) * 2, np.uint8)
         beside_free = cv2.dilate(np.ascontiguousarray(self.free[window]).view(np.uint8), kernel)
-        return self.occupied[window] & beside_free.view(bool)
+        return np.logical_and(self.occupied[window], beside_free, out=beside_free.view(bool))
 
     def _lines_near(self, points: Array) -> icp.Lines:
         tiles = points[:, :2] / (self.cell * _ICP_TILE_CELLS)
