@@ -23,6 +23,7 @@ _MAX_RANGE_M = 15.0
 _RECENT_SUBMAPS = 4  # which the odometry's own local map has tied to the new one
 _OVERLAP_M = 6.0  # within which two submaps may see the same things
 _PLACE = np.array([2.5, 2.5, np.pi])  # of the submaps in each, only the oldest is matched
+_MIN_DRIFT_M = 0.2  # a standard deviation, below which a closure would add little
 _MAX_TARGETS = 2
 _MAX_SUBMAPS_PER_TARGET = 30
 _MAX_TARGET_RADIUS_M = 50.0
@@ -44,11 +45,10 @@ class SubmapMatcher:
 
     def closures(self, node: int, slack: Array) -> Iterator[Constraint]:
         """Places that are proven unique, as far as the drift and the slack reach."""
-        query, covariances = self._query(node), self.graph.drift(node)[0]
-        covariances = covariances + np.diag(slack / GATE_SIGMAS) ** 2
+        covariances = self.graph.drift(node)[0] + np.diag(slack / GATE_SIGMAS) ** 2
         for members in self._targets(node, covariances):
             stds = np.sqrt(covariances[members].diagonal(0, 1, 2).max(axis=0))
-            if closure := self._search(node, query, members, _MIN_WINDOW + GATE_SIGMAS * stds):
+            if closure := self._search(node, members, _MIN_WINDOW + GATE_SIGMAS * stds):
                 yield closure
 
     def contradicts(self, node: int) -> bool:
@@ -78,17 +78,18 @@ class SubmapMatcher:
         squares = np.einsum("ni,nij,nj->n", offsets, np.linalg.inv(reach), offsets)
         left, variances = older[np.argsort(squares)[: np.sum(squares < 1)]], _spread(covariances)
         for _ in range(_MAX_TARGETS):
-            if len(left):
+            if variances[left].max(initial=0) > _MIN_DRIFT_M**2:
                 seed = left[variances[left].argmax()]
                 is_tied = _spread(self.graph.drift(seed)[0])[left] <= variances[seed] / 4
                 members, left = left[is_tied][:_MAX_SUBMAPS_PER_TARGET], left[~is_tied]
                 offsets = (self.graph.poses[members] - self.graph.poses[members[0]])[:, :2]
                 yield members[np.hypot(*offsets.T) < _MAX_TARGET_RADIUS_M]
 
-    def _search(self, node: int, query: Query, members: Array, window: Array) -> Constraint | None:
+    def _search(self, node: int, members: Array, window: Array) -> Constraint | None:
         if not (target := self._map(self._with_neighbours(members, node))):
             return None
         guess = inverse(target.T_map_grid) @ planar_transform(*self.graph.poses[node])
+        query = self._query(node)
         match = query.search(target, SearchWindow(guess, window), self.parameters).match
         if match.doubt or _violations(target, query, match.pose) > _MAX_CLOSURE_VIOLATIONS:
             return None
