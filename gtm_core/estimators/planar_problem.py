@@ -6,6 +6,7 @@ valley along the heading. The paper's search keeps its own variables, `a - b` an
 """
 
 import math
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,10 @@ from gtm_core.search.problem import (
 LEVEL = np.eye(3)  # the `R_level_camera` of a level camera
 # Reversing the translation only flips the residual's sign, so half the headings suffice.
 _DOMAIN = np.nextafter([[-np.pi, np.pi], [-np.pi / 2, np.pi / 2]], [-np.inf, np.inf])
+# Boxes of 30 degrees. The bounds over larger ones are too loose to discard any.
+_YAWS = np.linspace(_DOMAIN[0, 0], _DOMAIN[0, 1], 13)
+_HEADINGS = np.linspace(_DOMAIN[1, 0], _DOMAIN[1, 1], 7)
+_PARTITION = np.array(list(product(pairwise(_YAWS), pairwise(_HEADINGS))))
 
 
 @jit
@@ -77,7 +82,7 @@ def planar_residuals(terms: Array, yaw: float, heading: float) -> Array:
 def planar_problem(terms: Array, method: Method) -> EnclosedProblem | SeparableProblem:
     if method == "direct":
         return SeparableProblem(terms, _DOMAIN, 1, Norm.L1, _inner, _outer)
-    return EnclosedProblem(terms, _DOMAIN, 1, Norm.L1, _enclose, fused=_bound)
+    return EnclosedProblem(terms, _DOMAIN, 1, Norm.L1, _enclose, fused=_bound, partition=_PARTITION)
 
 
 def search_planar(

@@ -17,7 +17,7 @@ from gtm_core.runtime.parallel import in_background
 from gtm_core.search import certified, direct
 from gtm_core.search.boxes import HEAP_SIZE, NODES, PRUNED_BOUND, UPPER_BOUND
 from gtm_core.search.methods import METHODS
-from gtm_core.search.problem import EnclosedProblem, SeparableProblem, compile_kernel
+from gtm_core.search.problem import EnclosedProblem, Problem, SeparableProblem, compile_kernel
 
 TIME_LIMIT_S = 60.0
 TOLERANCE = 0.01  # thresholds
@@ -118,9 +118,8 @@ def search(
     threshold = float(threshold)
     tolerance, certifiable = limits.tolerance * threshold, isinstance(problem, EnclosedProblem)
     bind = partial(_bind_problem, problem, threshold, tolerance)
-    roots = [[0.0, *box.T.ravel().tolist()] for box in boxes or [problem.domain]]
     centre = [(low + high) / 2 for low, high in problem.domain.tolist()]
-    first = _Frontier(np.array(roots), centre, ceiling, bind())
+    first = _Frontier(_root_nodes(problem, boxes), centre, ceiling, bind())
     first.advance(0)  # compiling is not part of the search's time
 
     started, frontiers = time.perf_counter(), [first]
@@ -158,6 +157,14 @@ def search(
     lower = float(min(cost, *(each.lower_bound for each in frontiers)))
     proven = certifiable and cost - lower <= tolerance * (1 + 1e-6)
     return leader.best, Certificate(cost, lower, proven, nodes, time.perf_counter() - started)
+
+
+def _root_nodes(problem: Problem, boxes: list[Array] | None) -> Array:
+    whole = problem.domain[None] if problem.partition is None else problem.partition
+    ranges = np.array(boxes) if boxes else whole
+    nodes = np.zeros((len(ranges), 1 + problem.domain.size))
+    nodes[:, 1:] = ranges.transpose(0, 2, 1).reshape(len(ranges), -1)
+    return nodes
 
 
 def _synchronise(first: _Frontier, second: _Frontier) -> None:

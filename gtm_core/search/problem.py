@@ -49,6 +49,8 @@ class Problem:
     components: int
     norm: Norm
     in_python: bool = field(default=False, kw_only=True)  # numba cannot compile the kernels
+    # Boxes that cover the domain, to start from where no larger box could be discarded anyway.
+    partition: Array | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,8 @@ def test_a_box_of_zero_width_gives_the_loss(kind, count):
 
 def assert_same_minimum(problem, threshold):
     fused, enclosed = (
-        search(each, threshold, Limits())[1] for each in (problem, replace(problem, fused=None))
+        search(each, threshold, Limits())[1]
+        for each in (problem, replace(problem, fused=None, partition=None))
     )
     assert fused.certified
     assert fused.lower_bound <= enclosed.cost
