@@ -89,9 +89,7 @@ def test_localization_in_a_map_of_200_metres(ros, tmp_path, count):
     tour().write(tmp_path)
     percent, origin = tour().building.occupancy_grid()
     write_map(tmp_path / "large.yaml", amid_mirror_images(percent), 0.05, (*origin, 0))
-    node = ros.start(
-        "localization", environment=RETURN_FREED_BUFFERS, map_file=tmp_path / "large.yaml"
-    )
+    node = ros.start("localization", map_file=tmp_path / "large.yaml")
     statuses = ros.listen("amcl/status", "gtm_ros/msg/Status")
     ros.run(command("play", tmp_path / BAG, "--for=localization", "--wait", "--rate=inf", "--loop"))
     heaps, lap = [], len(tour().stamps)

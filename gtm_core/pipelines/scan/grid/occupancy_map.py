@@ -37,6 +37,8 @@ from gtm_core.pipelines.scan.prior import PosePrior
 from gtm_core.settings.groups import RegistrationParameters
 
 MAX_CELLS = 64_000_000
+_LARGE_MAP_CELLS = 8_000_000
+_LARGE_MAP_CELL_M = 0.1  # at which such a map is searched, as the tables take 9 bytes per cell
 _WALL, _FREE = 0, 1  # the layers of the search's grid
 _FACE_CELLS = 2  # only a wall's cells this near to free space can give a return
 _ICP_TILE_CELLS = 128  # the walls for ICP are cut out along these, so that most scans reuse them
@@ -192,7 +194,9 @@ class OccupancyMap:
     def _grid(self, threshold: float = 0.0) -> SearchGrid:
         """Cells much finer than a laser's noise are merged, as they would only cost time."""
         if threshold not in self._grids:
-            factor = max(min(int(1.01 * icp.CELL_M / self.cell), min(self.free.shape) // 2), 1)
+            is_large = self.free.size * min(self.cell / icp.CELL_M, 1) ** 2 > _LARGE_MAP_CELLS
+            finest = _LARGE_MAP_CELL_M if is_large else icp.CELL_M
+            factor = max(min(int(1.01 * finest / self.cell), min(self.free.shape) // 2), 1)
             masks = [_max_pooled(each, factor) for each in (self._faces(np.s_[:, :]), self.free)]
             cell = factor * self.cell
             truncation = threshold or max(THRESHOLD_M, 2 * cell)
