@@ -14,6 +14,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 from gtm_core.errors import InputError
 from gtm_core.settings.definition import definitions_of, misspelling_of
+from gtm_core.settings.groups import MODES
 from gtm_core.settings.nodes import GROUPS, ROLES, STAND_INS, ros_name, topic_option
 from gtm_ros.launch_arguments import launch_arguments, parse_argument, topic_arguments
 from gtm_ros.launch_scope import LaunchScope
@@ -163,7 +164,8 @@ def _player_options(node: str, arguments: dict[str, Any], remappings: dict[str, 
         "wait": arguments.get("wait", True),
         "keep-tf": "wheel_frame" in arguments,
     }
-    with_values = {"rate", "start", "base_frame", "mode"} & arguments.keys()
+    with_values = {"rate", "start", "base_frame"} & arguments.keys()
+    with_values |= {"mode"} if arguments.get("mode") in MODES else set()
     return [
         arguments["source"],
         f"--for={node}",

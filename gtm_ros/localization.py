@@ -21,7 +21,7 @@ from gtm_core.pipelines.frames import SECOND
 from gtm_core.pipelines.localization.hypothesis import Doubt
 from gtm_core.pipelines.localization.initial_pose import InitialPose
 from gtm_core.pipelines.localization.localizer import Localizer
-from gtm_core.pipelines.pipeline import Estimate
+from gtm_core.pipelines.pipeline import Estimate, State
 from gtm_core.pipelines.scan.match import PriorMap
 from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.settings.nav2 import AmclFrameParameters, AmclParameters, MapScanParameters
@@ -50,7 +50,7 @@ class LocalizationNode(MapNode):
         self.choose_scanner(laser)
         sensor = ScanInput(self.frame_ids, laser, finds_base=True)
         self.configure(sensor, Localizer(scan_map, scans, self.background))
-        self._latest: Capture | None = None  # with a scan
+        self._latest: Capture | None = None  # whose scan the pipeline has last taken
         self._published: tuple[Array, Any] | None = None  # the pose, and what else calls for one
         self._update_requested = threading.Event()
         self._poses = self.create_publisher(PoseWithCovarianceStamped, "amcl_pose", latched())
@@ -96,18 +96,17 @@ class LocalizationNode(MapNode):
         if self._maps and (new := self._maps.poll()):
             self._on_map(*new)
         if self._latest and not self.paused and self.pipeline_lock.acquire(blocking=False):
-            try:
+            with self.surviving_errors():
                 if estimate := self.pipeline.poll():
                     self.publish(self._latest, estimate)
-            finally:
-                self.pipeline_lock.release()
+            self.pipeline_lock.release()
 
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         """Without a scan nothing is put on tf, so that Nav2 stops as it would with AMCL."""
         if self.paused:
             return
         self.check_frames(capture)
-        if capture.parts:
+        if capture.parts and estimate.report.state != State.SKIPPED:
             self._latest = capture
         if capture.parts and estimate.motion and capture.T_base_sensor is not None:
             lead = round(self._amcl.transform_tolerance * SECOND)

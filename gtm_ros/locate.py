@@ -77,7 +77,7 @@ class LocateNode(PipelineNode):
             logger.info("the localizer has gone, so the robot is searched for again")
             self._search_again()
         elif not self.paused:
-            with self.pipeline_lock:
+            with self.pipeline_lock, self.surviving_errors():
                 self.pipeline.poll()
                 self._publish_if_due()
 

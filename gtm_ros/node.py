@@ -6,8 +6,9 @@ A message goes from `Inputs` to `_enqueue`, is decoded in one thread, and is pro
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent import futures
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from rcl_interfaces.msg import SetParametersResult
@@ -196,6 +197,17 @@ class PipelineNode(Node, ABC):
         group = MutuallyExclusiveCallbackGroup()
         self.create_service(service_type, name, respond, callback_group=group)
 
+    @contextmanager
+    def surviving_errors(self) -> Iterator[None]:
+        """For work on the pipeline. A robot is better off with a lost frame than a silent node."""
+        try:
+            yield
+        except InputError as error:
+            warn_throttled("%s", error)
+        except Exception:
+            logger.exception("failed on a frame; tracking starts again")
+            self.pipeline.restart()
+
     def _enqueue(self, capture: Capture) -> None:
         self._worker.submit(_Job(capture, self._decoder.submit(self.decode, capture)))
 
@@ -209,14 +221,11 @@ class PipelineNode(Node, ABC):
             if self.restart_requested.is_set():
                 self.restart_requested.clear()
                 self.pipeline.restart()
-            try:
+            with self.surviving_errors():
                 estimate = self.pipeline.skip(capture.readings) if paused else self._estimate(job)
                 self.publish(capture, estimate)
                 report = self.status_report(Report(State.PAUSED) if paused else estimate.report)
                 seconds = estimate.seconds
-            except Exception:  # a robot is better off with a lost frame than with a silent node
-                logger.exception("failed on a frame; tracking starts again")
-                self.pipeline.restart()
         if capture.parts or report.state == State.LOST:  # a sensor's frame, or dead reckoning
             self._publish_status(capture, report, seconds)
 

@@ -84,11 +84,6 @@ class Localizer(Pipeline[Scan]):
         return to_map @ self._base_covariance() @ to_map.T
 
     @property
-    def points(self) -> Array:
-        """The static points of the latest scan, in the base's frame."""
-        return self.latest.points if self.latest else np.zeros((0, 3))
-
-    @property
     def has_hint(self) -> bool:
         """Whether an initial pose is still to be checked."""
         return self._hint is not None
