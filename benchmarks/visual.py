@@ -4,9 +4,11 @@ import contextlib
 import io
 import itertools
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import cv2
 import numpy as np
@@ -18,15 +20,16 @@ from benchmarks.tracking import Recording, kitti_drives
 from gtm_core import PlanarMotion, estimate_planar_motion
 from gtm_core.cli.main import main
 from gtm_core.estimators.defaults import PLANAR_THRESHOLD
-from gtm_core.geometry import Array, inverse
+from gtm_core.geometry import Array, inverse, rotation_angle
 from gtm_core.io.files import files_in
 from gtm_core.io.formats.calibration_files import read_calibration
 from gtm_core.io.formats.trajectories import read_trajectory
-from gtm_core.io.results.metrics import drift
+from gtm_core.io.results.metrics import drift, hand_eye_rotation, path_lengths
 from gtm_core.pipelines.frames import CameraFrame, Pinhole
 
 MAX_FRAMES = 200  # of a sequence, where they are all held in memory
 _GAP_FRAMES = 10
+_SEGMENT_M = 25
 
 
 def sequences(run: Run) -> list[tuple[Path, Array]]:
@@ -184,32 +187,83 @@ def _gaps(run: Run) -> None:
     run.table("The motion across ten black frames", ["Sequence", "Measure", "Result"], rows)
 
 
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """For OpenCV and for our own background work alike."""
+
+    def at_once(_: object, work: Callable[..., object], *arguments: object) -> Future[object]:
+        future: Future[object] = Future()
+        future.set_result(work(*arguments))
+        return future
+
+    threads = cv2.getNumThreads()
+    cv2.setNumThreads(1)
+    try:
+        with mock.patch.object(ThreadPoolExecutor, "submit", at_once):
+            yield
+    finally:
+        cv2.setNumThreads(threads)
+
+
 def _speed(run: Run) -> None:
     """The runs are interleaved, and the fastest of each counts."""
     rows = []
     for name, recording, truth in camera_drives(run):
-        if recording.parameters["mode"] == "stereo":
-            frames = list(itertools.islice(recording.frames(), MAX_FRAMES))
-            mono_frames, times = [replace(frame, right=None) for frame in frames], []
-            for _ in range(2 if run.quick else 7):
-                poses, ms = timed(list, map(PlainStereo().process, frames))
-                ours = (recording.track(frames=each).ms for each in (frames, mono_frames))
-                times.append([ms / len(frames), *ours])
+        if recording.parameters["mode"] != "stereo":
+            continue
+        frames = list(itertools.islice(recording.frames(), MAX_FRAMES))
+        mono_frames = [replace(frame, right=None) for frame in frames]
+        for threads, context in ("One", _one_thread), ("All", contextlib.nullcontext):
+            times = []
+            with context():
+                for _ in range(2 if run.quick else 7):
+                    poses, ms = timed(list, map(PlainStereo().process, frames))
+                    ours = (recording.track(frames=each).ms for each in (frames, mono_frames))
+                    times.append([ms / len(frames), *ours])
             plain, stereo, mono = np.min(times, axis=0)
-            percent = drift(np.array(poses), truth[: len(poses)], [25]).translation
-            rows.append([name, percent, plain, stereo, plain / stereo, plain / mono])
-    header = ["Sequence", "Its drift, %", "Its ms", "Our ms", "Speed, stereo", "Speed, mono"]
+            percent = drift(np.array(poses), truth[: len(poses)], [_SEGMENT_M]).translation
+            rows.append([name, threads, percent, plain, stereo, plain / stereo, plain / mono])
+    header = ["Sequence", "Threads", "Its drift, %", "Its ms", "Our ms"]
+    header += ["Speed, stereo", "Speed, mono"]
     run.table("Beside plain OpenCV stereo odometry", header, rows)
 
 
+def _drift_parts(poses: Array, truth: Array) -> Array:
+    """The mean errors along each segment's chord, across it and above it, in percent.
+
+    They come from errors of scale, heading and pitch. The poses are those of a level camera.
+    """
+    distance = path_lengths(truth)
+    ends = np.searchsorted(distance, distance + _SEGMENT_M, side="right")
+    starts = np.flatnonzero(ends < len(truth))
+    estimated, true = (
+        np.linalg.solve(each[starts], each[ends[starts]])[:, :3, 3] for each in (poses, truth)
+    )
+    along = true / np.linalg.norm(true, axis=1, keepdims=True)
+    across = np.cross((0, 1, 0), along)
+    across /= np.linalg.norm(across, axis=1, keepdims=True)
+    errors = np.sum(np.array([along, across, np.cross(along, across)]) * (estimated - true), axis=2)
+    return 100 * np.abs(errors).mean(axis=1) / _SEGMENT_M
+
+
 def _odometry(run: Run) -> None:
-    rows = []
+    rows, splits = [], []
     for name, recording, truth in camera_drives(run):
         outcome = recording.track()
-        percent = drift(outcome.poses, truth[: len(outcome.poses)], [25]).translation
-        rows.append([name, len(outcome.poses), outcome.lost, percent, outcome.ms])
-    header = ["Sequence", "Frames", "Lost", "Drift over 25 m, %", "ms per frame"]
+        poses, truth = outcome.poses, truth[: len(outcome.poses)]
+        offset = hand_eye_rotation(poses, truth)
+        percent, aligned = (
+            drift(each, truth, [_SEGMENT_M]).translation
+            for each in (poses, poses @ inverse(offset))
+        )
+        rows.append([name, len(poses), outcome.lost, percent, outcome.ms])
+        degrees = np.degrees(rotation_angle(offset[:3, :3]))
+        splits.append([name, *_drift_parts(poses, truth), degrees, aligned])
+    header = ["Sequence", "Frames", "Lost", f"Drift over {_SEGMENT_M} m, %", "ms per frame"]
     run.table("Visual odometry on KITTI", header, rows)
+    header = ["Sequence", "Scale, %", "Heading, %", "Pitch, %"]
+    header += ["Constant rotation from the truth's frame, degrees", "Drift without it, %"]
+    run.table("The parts of that drift", header, splits)
     if (run.kitti / "standstill").is_dir():
         poses, _ = gtm(run.out / "run", "odom", run.kitti / "standstill")
         run.table(
