@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gtm_core.geometry import Array, exp, inverse, planar_transform, transform
+from gtm_core.geometry import Array, exp, inverse, planar_transform, rotation_vector, transform
 from gtm_core.pipelines.frames import Pinhole
 from gtm_core.pipelines.motion.calibration import FOCAL, HEIGHT, SIZE, TILT, undistorted
 from gtm_core.pipelines.motion.factors import Factor
@@ -71,8 +71,9 @@ class Ground:
             direction = direction - (direction @ self.down) * self.down
         norm = np.linalg.norm(direction)
         direction = direction / norm if direction.any() else np.cross(self.down, (1, 0, 0))
+        curvature = rotation_vector(rotation) @ self.down * self.height / (norm + 1e-9)
         centres = patch_centres(
-            near.camera, near.image.shape, self.down, rotation.T @ direction, self_mask
+            near.camera, near.image.shape, self.down, rotation.T @ direction, curvature, self_mask
         )
         low, high = (min(length / self.height, _MAX_STEP_HEIGHTS) for length in search_range)
         if len(centres) < MIN_PATCHES or low == _MAX_STEP_HEIGHTS:

@@ -72,15 +72,27 @@ def search_length(
 
 
 def patch_centres(
-    camera: Pinhole, shape: tuple[int, ...], down: Array, direction: Array, self_mask: SelfMask
+    camera: Pinhole,
+    shape: tuple[int, ...],
+    down: Array,
+    direction: Array,
+    curvature: float,
+    self_mask: SelfMask,
 ) -> Array:
-    """The patches of ground nearest to the camera and to its line of travel."""
+    """The patches of ground nearest to the camera and to the arc that it drives along.
+
+    In a turn, what lies straight ahead is often the kerb. `curvature` is per camera height.
+    """
     centres, rays = _grid(camera, shape)
     sideways = np.cross(down, direction)
     sideways /= np.linalg.norm(sideways) + 1e-12
     below = np.flatnonzero((rays @ down > MIN_DEPRESSION_SINE) & ~self_mask.covers(centres))
     on_plane = rays[below] / (rays[below] @ down)[:, None]
-    distances = np.abs(on_plane @ sideways) + 0.2 * np.linalg.norm(on_plane, axis=1)
+    ahead, aside = on_plane @ np.cross(sideways, down), on_plane @ sideways
+    # The distance from the circle, in a form that also holds for a straight line.
+    off_path = np.abs(curvature * (ahead**2 + aside**2) - 2 * aside)
+    off_path /= 1 + np.hypot(curvature * ahead, 1 - curvature * aside)
+    distances = off_path + 0.2 * np.linalg.norm(on_plane, axis=1)
     order = below[np.argsort(distances, kind="stable")]
     # Where the ground fills the view, spread the patches over the nearer third of it.
     return centres[order[:: max(1, len(order) // (3 * _MAX_PATCHES))][:_MAX_PATCHES]]
