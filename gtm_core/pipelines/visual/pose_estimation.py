@@ -25,6 +25,7 @@ _SEARCH_LIMITS = Limits(seconds=None, nodes=30_000)  # no clock, so that runs ar
 _ITERATIONS = 6
 _EPIPOLAR_INLIER_SIGMAS = 6.0
 _SAME_POSE_PX = 2.0
+_BEHIND_PX = 4.0  # of parallax in the wrong direction, which no noise explains
 _MIN_SHARED_INLIER_RATIO = 0.9  # of the search's inliers; a fit with fewer gets a second start
 _NOMINAL_MEDIAN_ERROR_SIGMAS = 1.2  # of a 2-D Gaussian
 _MAX_NOISE_SCALE = 2.5
@@ -121,6 +122,8 @@ def _with_length(
     sensitivity = parallax_per_inverse_depth(landmarks["start"], fit.translation)
     parallax = np.minimum(sensitivity * inverse_depths / typical, 1)
     weights = inliers * parallax**2 / ((landmarks["prior_std"] / inverse_depths) ** 2 + 0.1**2)
+    # Across a gap, the nearest landmarks have left the view, and their false matches lie behind it.
+    weights *= sensitivity * fit.inverse_depths * prediction.keyframe.view.camera.fx > -_BEHIND_PX
     lengths = fit.inverse_depths / inverse_depths
     order = np.argsort(lengths)
     cumulative = np.cumsum(weights[order])
