@@ -56,24 +56,32 @@ __all__ = [
     "register_clouds",
     "stitch",
 ]
-_ESTIMATORS = ("planar", "rigid", "rotation", "linear", "custom")
-_MODULES = (
-    "errors",
-    "interval",
-    "search.engine",
-    *(f"estimators.{name}" for name in _ESTIMATORS),
-    *(
-        f"api.{name}"
-        for name in ("registration", "odometry", "stitching", "localization", "mapping")
-    ),
-)
+_MODULES = {
+    "api.localization": ("LocalizationResult", "Localizer", "locate"),
+    "api.mapping": ("Mapper",),
+    "api.odometry": ("OdometryResult", "ScanOdometry", "VisualOdometry"),
+    "api.registration": ("register_clouds",),
+    "api.stitching": ("Panorama", "stitch"),
+    "errors": ("InputError", "NoResultError"),
+    "estimators.custom": ("Minimum", "check_bounds", "minimize"),
+    "estimators.custom_problem": ("Problem",),
+    "estimators.linear": ("LinearFit", "fit_linear"),
+    "estimators.planar": ("PlanarMotion", "estimate_planar_motion"),
+    "estimators.rigid": ("RigidTransform", "estimate_rigid_transform"),
+    "estimators.rotation": ("RotationAndFocal", "estimate_rotation_and_focal"),
+    "interval": ("Interval",),
+    "pipelines.localization.locator": ("Location",),
+    "pipelines.pipeline": ("State",),
+    "pipelines.scan.registration": ("Registration",),
+    "search.engine": ("Certificate",),
+}
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that launch files and `gtm --help` do not wait for numba.
-    for module in _MODULES if name in __all__ else ():
-        if value := getattr(importlib.import_module(f"{__name__}.{module}"), name, None):
-            return value
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
