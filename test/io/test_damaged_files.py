@@ -62,7 +62,7 @@ def test_a_png_map_with_a_flipped_bit_is_refused(tmp_path):
 
 
 def test_a_failed_write_keeps_the_old_map_file(tmp_path, monkeypatch):
-    def fail_halfway(path, text):
+    def fail_halfway(path, text, **_):
         path.write_bytes(text[:9].encode())
         raise OSError("no space left")
 
