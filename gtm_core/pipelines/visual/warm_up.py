@@ -11,6 +11,8 @@ from gtm_core.estimators.planar import fit_two_views
 from gtm_core.geometry import transform
 from gtm_core.pipelines.frames import SECOND, CameraFrame, Pinhole
 from gtm_core.pipelines.motion.calibration import Calibration
+from gtm_core.pipelines.motion.model import MotionModel
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.pipelines.visual.block_matching import coarse_disparities
 from gtm_core.pipelines.visual.camera_setup import CameraSetup
 from gtm_core.pipelines.visual.pose_estimation import refine_pose
@@ -43,8 +45,14 @@ def compile_kernels(parameters: VisualParameters) -> None:
             "the optical flow and the bundle adjustment": partial(_track, parameters),
             "the search and its refinement": partial(fit_two_views, *search),
             "the stereo matching": partial(_match_stereo, parameters),
+            "the motion model": _predict_with_wheels,
         }
     )
+
+
+def _predict_with_wheels() -> None:
+    model = MotionModel(np.eye(4), Calibration.unknown())
+    model.predict(OdometryDelta(1.0, wheels=np.eye(4)), np.zeros(6))
 
 
 def _match_stereo(parameters: VisualParameters) -> None:
