@@ -29,6 +29,7 @@ from gtm_core.io.recordings.republishing import (
 from gtm_core.io.recordings.source import Record, Source
 from gtm_core.io.recordings.topics import Roles, node_roles
 from gtm_core.pipelines.frames import SECOND
+from gtm_core.runtime.interrupts import raising_interrupts
 from gtm_core.runtime.log import logger, progress, warn_throttled
 from gtm_core.settings.nodes import ROLES, STAND_INS, ros_name
 from gtm_ros.conversions import to_time
@@ -54,7 +55,7 @@ def play(arguments: argparse.Namespace, chosen_topics: Roles) -> None:
     )
     init_ros(["play", *arguments.ros_arguments])
     try:
-        with suppress(KeyboardInterrupt):  # the usual way to end a loop or a launch
+        with suppress(KeyboardInterrupt), raising_interrupts():  # the usual way to end a launch
             Player(source, roles, arguments).run()
     finally:
         rclpy.shutdown()

@@ -10,19 +10,17 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from types import FrameType
 from typing import NoReturn
 
 from gtm_core import __version__
 from gtm_core.cli.options import SOURCE_HELP, Parser, add_parameters, add_topics
 from gtm_core.errors import InputError, NoResultError
+from gtm_core.runtime.interrupts import raising_interrupts
 from gtm_core.runtime.log import logger, printable, reset_throttling
 from gtm_core.runtime.startup import limit_blas_threads, skip_scipy_import
 from gtm_core.settings.groups import MODES, MountParameters, RegistrationParameters
 from gtm_core.settings.nav2 import MappingParameters, MapScanParameters
 from gtm_core.settings.nodes import GROUPS, ROLES
-
-_STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
 def build_parser() -> Parser:
@@ -157,40 +155,27 @@ def _quiet_libraries() -> Iterator[None]:
         raise
 
 
-def _raise_interrupt(number: int, _: FrameType | None) -> None:
-    for each in _STOP_SIGNALS:  # a second one must not cut the clean-up short
-        signal.signal(each, signal.SIG_IGN)
-    raise KeyboardInterrupt(number)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     args = list(sys.argv[1:] if argv is None else argv)
     has_ros_args = args[:1] == ["play"] and "--ros-args" in args
     ros_start = args.index("--ros-args") if has_ros_args else len(args)
-    previous_handlers = {each: signal.signal(each, _raise_interrupt) for each in _STOP_SIGNALS}
     logger.addHandler(console := _ConsoleHandler())
     reset_throttling()
     logger.setLevel(logging.INFO)
     try:
-        arguments = build_parser().parse_args(args[:ros_start])
-        arguments.ros_arguments = args[ros_start:]
-        module, function = arguments.run.split(".")
-        with _quiet_libraries():
-            getattr(importlib.import_module(f"gtm_core.cli.{module}"), function)(arguments)
+        with raising_interrupts():
+            arguments = build_parser().parse_args(args[:ros_start])
+            arguments.ros_arguments = args[ros_start:]
+            module, function = arguments.run.split(".")
+            with _quiet_libraries():
+                getattr(importlib.import_module(f"gtm_core.cli.{module}"), function)(arguments)
     except (InputError, NoResultError) as error:
         print(f"gtm: {printable(str(error))}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as interrupt:
         return 128 + int(interrupt.args[0] if interrupt.args else signal.SIGINT)
-    except SystemError as error:  # how numba passes on an interrupt that reaches it mid-call
-        if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
-            raise error
-        return 128 + signal.SIGINT
     finally:
         logger.removeHandler(console)
-        if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:
-            for each, handler in previous_handlers.items():
-                signal.signal(each, handler)
     return 0
 
 

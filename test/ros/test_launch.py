@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -187,8 +188,10 @@ def test_nav2s_file_applies_in_a_namespace_with_its_own_tf(ros, tmp_path):
     assert not ros.count_publishers("/tf")
 
 
-def test_mapping_from_a_source_leaves_a_map_when_that_ends(ros, tmp_path):
+def test_mapping_from_a_source_leaves_a_map_when_it_is_stopped(ros, tmp_path):
     bag = write_ros2(tmp_path / "bag", messages_of(tour(), 5))
     process = launch(ros, "mapping", f"source:={bag}", f"map_file:={tmp_path}/map.yaml")
-    assert process.wait(120) == 0
+    ros.wait(lambda: "to its end" in process.output, 120)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(30) == 0
     assert read_occupancy_map(tmp_path / "map_unsaved.yaml").square_metres > 10
