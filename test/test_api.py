@@ -2,13 +2,13 @@
 
 import json
 import re
+import runpy
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
 from helpers import assert_close, poses_in, true_poses
-from lasers import ANGLES, laser_entries
 
 import gtm_core
 from gtm_core import InputError, ScanOdometry, State, VisualOdometry
@@ -17,6 +17,8 @@ from gtm_core.scene.room import CAMERA as ROOM_CAMERA
 from gtm_core.scene.room import T_BASE_CAMERA as ROOM_MOUNT
 from gtm_core.scene.room import Room
 from gtm_core.scene.street import BASELINE, CAMERA, T_BASE_CAMERA, T_BASE_LIDAR
+
+ROOT = Path(__file__).parents[1]
 
 
 def images(folder):
@@ -101,22 +103,11 @@ def test_bad_arguments_are_named(call, cause):
         call()
 
 
-def test_the_manuals_examples_run(drive, turn, tmp_path, monkeypatch, capsys):
-    page = (Path(__file__).parents[1] / "docs/python.md").read_text()
+def test_the_manuals_examples_run(tmp_path, monkeypatch, capsys):
+    page = (ROOT / "docs/python.md").read_text()
     examples = re.findall(r"```python\n(.*?)```", page.partition("## The estimators")[0], re.DOTALL)
-    for name, folder in (
-        ("images", drive / "image_0"),
-        ("scans", drive / "velodyne"),
-        ("photos", turn),
-    ):
-        (tmp_path / name).mkdir()
-        for file in sorted(folder.glob("*.[pb][ni][gn]"))[:4]:
-            (tmp_path / name / file.name).symlink_to(file)
-    ranges = [message.ranges for *_, message in laser_entries(sweep_s=0)[1:]]
-    np.savez(
-        tmp_path / "laser.npz", ranges=ranges, angles=ANGLES, seconds=np.arange(len(ranges)) / 5
-    )
     monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples/sample_data.py"))
     for example in examples:
         exec(example, {})
     output = capsys.readouterr().out
