@@ -25,7 +25,8 @@ from gtm_core.pipelines.frames import SECOND
 
 _LOGS = {"Intel": "intel_drive", "Freiburg": "freiburg"}
 _CASES = "as recorded", "half the beams blocked", "part of the map"
-_MAPPED_SHARE = 0.3  # of the log, whose scans make the part of the map
+# Of each log, whose scans make the part of the map. About a quarter of the way is then off it.
+_MAPPED_SHARES = {"intel_drive": 0.09, "freiburg": 0.07}
 _KIDNAPS = (  # per log
     ("to a mapped place", 225, True, 0.0),
     ("off the map", 25, False, 0.0),
@@ -48,11 +49,16 @@ def measure(run: Run) -> None:
                 seeds = range(count // 10 if run.quick else count)
                 jobs = [(laser / place, to_mapped, crowd, seed) for seed in seeds]
                 rows.append([name, case, *_kidnap_cells(pool.starmap(_kidnap, jobs))])
-        header = "Noticed in 3 scans, %", "Mended in 3 m, %", "Wrong jumps", "Healthy wrong scans"
+        header = (
+            "Noticed in 3 scans, %",
+            "Mended in 3 m, %",
+            "Wrong jumps",
+            "Later healthy and wrong",
+        )
         run.table("Kidnaps", ["Log", "Case", "Tries", *header], rows)
 
         cases = [(name, case) for name in _LOGS for case in _CASES]
-        seeds = range(1 if run.quick else 3)
+        seeds = range(1 if run.quick else 5)
         jobs = [
             (laser / _LOGS[name], case, seed, run.quick) for name, case in cases for seed in seeds
         ]
@@ -71,7 +77,7 @@ def measure(run: Run) -> None:
 
 def _figures(folder: Path, case: str, seed: int, quick: bool) -> dict[str, float]:
     log, scans = Log.read(folder), noisy_scans(folder, seed, quick)
-    scan_map = log.part_of_map(_MAPPED_SHARE) if case == _CASES[2] else log.map
+    scan_map = log.part_of_map(_MAPPED_SHARES[folder.name]) if case == _CASES[2] else log.map
     drive = Drive.of(log, scan_map, with_crowd(scans, 0.5, seed) if case == _CASES[1] else scans)
     is_off = drive.errors > MAX_ERROR_M
     figures = {
@@ -79,6 +85,10 @@ def _figures(folder: Path, case: str, seed: int, quick: bool) -> dict[str, float
         "The same while healthy": drive.percent(is_off & drive.healthy),
         "Healthy, % of the way": drive.percent(drive.healthy),
     }
+    if case == _CASES[2]:
+        figures["Off the map, % of the way"] = 100 * np.average(
+            ~log.is_on(scan_map), weights=log.steps
+        )
     if case == _CASES[0]:
         poses = np.array([each.pose for each in drive.estimates])
         metres, degrees = relation_offsets(folder, scans, poses).mean(axis=0)
@@ -90,7 +100,11 @@ def _figures(folder: Path, case: str, seed: int, quick: bool) -> dict[str, float
 def _kidnap(folder: Path, to_mapped: bool, crowd: float, seed: int) -> Kidnap:
     log = Log.read(folder)
     return kidnap(
-        log, log.map if to_mapped else log.part_of_map(_MAPPED_SHARE), to_mapped, crowd, seed
+        log,
+        log.map if to_mapped else log.part_of_map(_MAPPED_SHARES[folder.name]),
+        to_mapped,
+        crowd,
+        seed,
     )
 
 
@@ -100,7 +114,7 @@ def _kidnap_cells(results: list[Kidnap]) -> list[object]:
         100 * np.mean([each.noticed for each in results]),
         100 * np.mean([each.mended_m <= MENDING_M for each in results]),
         sum(each.wrong_jumps for each in results),
-        sum(each.healthy_wrong_scans for each in results),
+        sum(each.healthy_wrong_scans > 0 for each in results),
     ]
 
 

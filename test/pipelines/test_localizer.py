@@ -1,5 +1,6 @@
 """The localizer finds the robot, follows it, and is never healthy at a wrong place."""
 
+import copy
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -19,7 +20,7 @@ from gtm_core.io.sensors.laser import laser_points
 from gtm_core.pipelines.localization.hypothesis import Doubt
 from gtm_core.pipelines.localization.initial_pose import InitialPose
 from gtm_core.pipelines.localization.localizer import Localizer
-from gtm_core.pipelines.pipeline import State
+from gtm_core.pipelines.pipeline import Report, State
 from gtm_core.pipelines.scan.voxels import downsample
 from gtm_core.scene.building import Building
 from gtm_core.scene.street import T_BASE_LIDAR, Street, drive
@@ -128,6 +129,34 @@ def test_a_repeated_scan_gets_the_pose_that_the_wheels_have_led_to():
     estimate = localizer.process(replace(scans[-1], points=scans[-2].points))
     assert (estimate.report.state, bool(estimate.motion)) == (State.SKIPPED, True)
     assert_close(estimate.pose, tour().poses[59], 0.04, 1)
+
+
+def tracked_until(count):
+    """The hypothesis after so many scans, and the observations of the next five."""
+    scans = scans_of(tour(), SCANS)
+    localizer = follow(grid_of(tour().building), scans[:count])[0]
+    hypothesis = copy.deepcopy(localizer.current, {id(localizer.map): localizer.map})
+    return hypothesis, [localizer.process(each) and localizer.latest for each in scans[count:][:5]]
+
+
+@pytest.mark.parametrize("source", ["motion", "wheel_motion"])
+@pytest.mark.parametrize("error", [(0.6, 0, 0), (0.3, -0.8, -0.4), (0, 0, 1.2)])
+def test_the_map_decides_between_the_scan_odometry_and_the_wheels(source, error):
+    hypothesis, (observation, *_) = tracked_until(60)
+    wrong = getattr(observation, source) @ planar_transform(*error)
+    hypothesis.update(replace(observation, **{source: wrong}))
+    assert_close(
+        hypothesis.filter.map.T_map_grid @ hypothesis.filter.pose, tour().poses[60], 0.05, 1
+    )
+    assert hypothesis.doubt is Doubt.NONE
+
+
+def test_a_pose_is_in_doubt_while_the_scan_odometry_stays_lost():
+    (hypothesis, observations), doubts = tracked_until(60), []
+    for index, each in enumerate(observations):
+        hypothesis.update(replace(each, report=Report(State.LOST)) if index < 4 else each)
+        doubts.append(hypothesis.doubt)
+    assert doubts == [Doubt.NONE, Doubt.NONE, Doubt.HIDDEN, Doubt.HIDDEN, Doubt.NONE]
 
 
 def test_a_wrong_hint_does_not_move_a_robot_that_is_found():

@@ -33,6 +33,7 @@ _MIN_FALL = 0.4
 _MIN_FALL_IF_UNTRACKED = 0.2
 _CALM_SCANS = 5  # that fit as before, after which such a fall was something else
 _MAX_CARRIED_SCANS = 10  # that do not fit at all, after which the place is unknown
+_MAX_UNTRACKED_SCANS = 3  # in a row, during which only the wheels predict the pose
 
 
 class Doubt(str, Enum):
@@ -61,7 +62,7 @@ class Hypothesis:
         # Of this robot in this map, while its pose was right.
         self.usual_score: float = predecessor.usual_score if predecessor else 0.0
         self.suspicion = Doubt.UNCONFIRMED  # a doubt that outlasts its cause
-        self.unchecked_m = 0.0
+        self.unchecked_m, self._may_have_slipped = 0.0, False
         self._start = self.filter.pose[:3, 3]
         self._scores, self._scans = agreement.score, 1
         self._recent_score = self._score_before_fall = _explained(agreement, observation)
@@ -96,7 +97,7 @@ class Hypothesis:
             return self.suspicion
         if self._mismatch > _DOUBTFUL_MISMATCH:
             return Doubt.CONFLICT
-        if self._unfit_scans:
+        if self._unfit_scans or self._may_have_slipped:
             is_off_map = self.agreement.unmapped > self.agreement.hits
             return Doubt.OFF_MAP if is_off_map else Doubt.HIDDEN
         if self.suspicion is Doubt.NONE and self.filter.std_m > _MAX_STD_M:
@@ -111,7 +112,7 @@ class Hypothesis:
         self.usual_score = self.usual_score or self.mean_score
 
     def update(self, observation: Observation) -> None:
-        self.filter.predict(observation)
+        has_odometry = self.filter.predict(observation) and observation.is_tracked
         agreement = self.filter.correct(observation) if len(observation.points) else None
         self._unfit_scans = 0 if agreement and agreement.fits else self._unfit_scans + 1
         if self._unfit_scans:
@@ -125,6 +126,7 @@ class Hypothesis:
             self._scores, self._scans = self._scores + agreement.score, self._scans + 1
             self._watch_for_kidnap(agreement, observation)
             self._watch_for_mismatch(agreement)
+            self._watch_for_slip(agreement, has_odometry)
         has_driven = self.suspicion is Doubt.UNCONFIRMED and self.distance_m >= CONFIRMATION_M
         if has_driven and self.mean_score >= self.needed_score:
             self.confirm()
@@ -151,6 +153,14 @@ class Hypothesis:
                 self.suspicion, self._calm_scans = Doubt.CARRIED, 0
             elif is_mapped and self.doubt is Doubt.NONE:
                 self.usual_score += _USUAL_WEIGHT * (agreement.score - self.usual_score)
+
+    def _watch_for_slip(self, agreement: Agreement, has_odometry: bool) -> None:
+        """Once the odometry has failed, a poor fit may be a wrong pose, and not only a crowd."""
+        is_poor = agreement.score + agreement.unmapped < self.usual_score - _MIN_FALL_IF_UNTRACKED
+        is_blind = self._untracked_scans >= _MAX_UNTRACKED_SCANS
+        self._may_have_slipped = is_blind or (
+            is_poor and (self._may_have_slipped or not has_odometry)
+        )
 
     def _watch_for_mismatch(self, agreement: Agreement) -> None:
         mismatch = self._mismatch + agreement.conflicts - agreement.hits / 2

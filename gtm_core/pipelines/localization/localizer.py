@@ -197,7 +197,7 @@ class Localizer(Pipeline[Scan]):
         current.update(observation)
         if current.doubt is Doubt.CARRIED and before is not Doubt.CARRIED:
             self._drop_searches()
-            if not observation.is_tracked:
+            if not (observation.is_tracked or current.agreement.fits):
                 self._odometry.restart()
 
     def _judge(self, candidate: Candidate, now: Observation) -> None:

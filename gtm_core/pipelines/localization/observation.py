@@ -7,6 +7,7 @@ import numpy as np
 
 from gtm_core.geometry import Array, adjoint, apply, inverse
 from gtm_core.pipelines.frames import SECOND, Frame, Scan
+from gtm_core.pipelines.motion.odometry_delta import OdometryDelta
 from gtm_core.pipelines.pipeline import Estimate, Report, State
 from gtm_core.pipelines.scan.grid.icp import CELL_M
 from gtm_core.pipelines.scan.movers import in_free_space
@@ -35,6 +36,7 @@ class Observation:
     origin: Array  # of the beams
     report: Report  # the odometry's
     follows_gap: bool  # whether several scans before it were not tracked
+    wheel_motion: Array | None = None  # as `motion`, by the wheels alone, even if they are faulty
 
     @property
     def is_tracked(self) -> bool:
@@ -53,6 +55,7 @@ class BaseOdometry:
         self._returns = np.zeros((0, 3))  # of the latest scan
         self._static: Array | None = None
         self._untracked = 0  # scans in a row
+        self._readings: Frame | None = None  # of the latest observation
 
     def restart(self) -> None:
         self.scanner.restart()
@@ -74,7 +77,7 @@ class BaseOdometry:
         # A scan that matches none before it may still match the map.
         points = scan.points if estimate.report.state == State.LOST else self.scanner.points
         share = 1.0 if scan is whole else _outline_cells(scan) / _outline_cells(whole)
-        return self._observation(scan.stamp, estimate, points, share)
+        return self._observation(scan, estimate, points, share)
 
     def predict(self, frame: Frame) -> Array:
         """The base's motion since the latest observation."""
@@ -83,11 +86,7 @@ class BaseOdometry:
     def dead_reckon(self, frame: Frame) -> Observation | None:
         """None without wheels."""
         estimate = self.scanner.skip(frame)
-        return (
-            self._observation(frame.stamp, estimate, np.zeros((0, 3)), 0)
-            if estimate.motion
-            else None
-        )
+        return self._observation(frame, estimate, np.zeros((0, 3)), 0) if estimate.motion else None
 
     def _find_static(self, scan: Scan) -> Array | None:
         """The indices of the points that no earlier scan saw through. None keeps them all."""
@@ -104,7 +103,7 @@ class BaseOdometry:
         return mount @ inverse(self._sensor_pose) @ sensor_pose @ inverse(mount)
 
     def _observation(
-        self, stamp: int, estimate: Estimate, points: Array, share: float
+        self, frame: Frame, estimate: Estimate, points: Array, share: float
     ) -> Observation:
         mount, covariance = self.scanner.mount, _UNSEEN_STEP_COVARIANCE
         motion = self._motion_to(estimate.pose)
@@ -115,8 +114,19 @@ class BaseOdometry:
         report, gap = estimate.report, self._untracked >= _MIN_GAP_SCANS
         self._untracked = self._untracked + 1 if report.state == State.LOST else 0
         gap |= report.state == State.INITIALISING
+        previous, self._readings = self._readings, frame.readings
+        wheels = OdometryDelta.between(previous, frame).wheels if previous else None
         return Observation(
-            stamp, self.T_odom_base, motion, covariance, points, share, origin, report, gap
+            frame.stamp,
+            self.T_odom_base,
+            motion,
+            covariance,
+            points,
+            share,
+            origin,
+            report,
+            gap,
+            wheels,
         )
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from gtm_core.geometry import (
     Array,
     adjoint,
+    displacement,
     exp,
     inverse,
     log,
@@ -25,9 +26,11 @@ _MAP_NOISE = 0.3  # the share of the map's resolution by which one alignment is 
 _MIN_HITS = 0.2
 _MAX_CONFLICTS_PER_HIT = 0.5
 _GATE = 12.0  # on the squared Mahalanobis distance of the innovation
-# A pose beyond the gate is taken only with this many hits, and this many more than the prediction.
+# A pose beyond the gate needs this many hits, and must beat the prediction's score. In a crowd ICP
+# can put people onto walls, so the farther it has moved the points, the more it must gain.
 _MIN_HITS_BEYOND_GATE = 0.5
 _MIN_GAIN = 0.05
+_MIN_GAIN_PER_M = 0.5
 
 
 class PoseFilter:
@@ -63,10 +66,16 @@ class PoseFilter:
         """Of the position, in its worst direction or somewhat more."""
         return float(self.covariance[:3, :3].trace()) ** 0.5
 
-    def predict(self, observation: Observation) -> None:
-        self._move(observation.motion)
-        to_current = adjoint(inverse(observation.motion))
+    def predict(self, observation: Observation) -> bool:
+        """Returns whether it has followed the odometry."""
+        self._move(motion := self._likeliest_motion(observation))
+        to_current = adjoint(inverse(motion))
         self.covariance = to_current @ self.covariance @ to_current.T + observation.covariance
+        if motion is observation.motion:
+            return True
+        difference = log(inverse(motion) @ observation.motion)
+        self.covariance = self.covariance + np.outer(difference, difference)
+        return False
 
     def correct(self, observation: Observation) -> Agreement:
         """Returns how well the scan agrees with the map at the new pose."""
@@ -78,7 +87,9 @@ class PoseFilter:
         innovation, noise = log(inverse(self.pose) @ match.pose), _measurement_noise(match)
         if innovation @ np.linalg.solve(self.covariance + noise, innovation) > _GATE:
             predicted = self.map.agreement(observation.points, self.pose, observation.origin)
-            if aligned.hits < max(predicted.hits + _MIN_GAIN, _MIN_HITS_BEYOND_GATE):
+            excess = _metres_between(self.pose, match.pose) - 2 * _ICP_RADIUS_M
+            needed = _MIN_GAIN + _MIN_GAIN_PER_M * max(excess, 0)
+            if aligned.hits < _MIN_HITS_BEYOND_GATE or aligned.score < predicted.score + needed:
                 return predicted
             # The odometry has slipped.
             self.covariance = self.covariance + np.outer(innovation, innovation)
@@ -88,11 +99,33 @@ class PoseFilter:
         self.covariance = (covariance + covariance.T) / 2
         return aligned
 
+    def _likeliest_motion(self, observation: Observation) -> Array:
+        """Scan odometry can follow a crowd, and wheels can slip. The map decides between them."""
+        motion, wheels = observation.motion, observation.wheel_motion
+        if wheels is None or not len(observation.points):
+            return motion
+        steps = [wheels] if observation.is_tracked else [wheels, np.eye(4)]
+        others = [each for each in steps if _metres_between(motion, each) > _ICP_RADIUS_M]
+
+        def score(step: Array) -> float:
+            pose = self.map.align(observation.points, self.pose @ step, _ICP_RADIUS_M).pose
+            agreement = self.map.agreement(observation.points, pose, observation.origin)
+            # The wheels may slip by their whole step. To depart further needs evidence.
+            excess = _metres_between(step, wheels) - displacement(wheels, TYPICAL_RANGE_M)
+            return agreement.score - _MIN_GAIN_PER_M * max(excess, 0) if agreement.fits else -np.inf
+
+        best = max(others, key=score, default=None)
+        return best if best is not None and score(best) > score(motion) + _MIN_GAIN else motion
+
     def _move(self, motion: Array) -> None:
         pose = self.pose @ motion
         self.pose = (
             planar_transform(*planar_pose(pose)) if self.map.is_2d else orthonormalised(pose)
         )
+
+
+def _metres_between(first: Array, second: Array) -> float:
+    return displacement(inverse(first) @ second, TYPICAL_RANGE_M)
 
 
 def _measurement_noise(match: Match) -> Array:
