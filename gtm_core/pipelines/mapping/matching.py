@@ -1,9 +1,11 @@
 """Matches a submap against older ones: to find loop closures, and to see if the map agrees."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from gtm_core.geometry import Array, apply, inverse, planar_pose, planar_transform
 from gtm_core.pipelines.localization.query import Query
@@ -22,8 +24,8 @@ _CELL_M = 0.1
 _MAX_RANGE_M = 15.0
 _RECENT_SUBMAPS = 4  # which the odometry's own local map has tied to the new one
 _OVERLAP_M = 6.0  # within which two submaps may see the same things
-_PLACE = np.array([2.5, 2.5, np.pi])  # of the submaps in each, only the oldest is matched
-_MIN_DRIFT_M = 0.2  # a standard deviation, below which a closure would add little
+_PLACE_M = 2.5  # of the submaps that lie this close and face alike, only the oldest is matched
+_MIN_DRIFT_M = 0.14  # a standard deviation, below which a closure would add little
 _MAX_TARGETS = 2
 _MAX_SUBMAPS_PER_TARGET = 30
 _MAX_TARGET_RADIUS_M = 50.0
@@ -68,11 +70,19 @@ class SubmapMatcher:
         """However often the robot comes by a place, it is matched against its first visit."""
         poses = self.graph.poses[: max(node - _RECENT_SUBMAPS, 0)].copy()
         poses[:, 2] %= 2 * np.pi
-        return first_in_voxel(poses / _PLACE, 1.0)
+        return first_in_voxel(poses / (_PLACE_M, _PLACE_M, np.pi), 1.0)
+
+    def _first_visits(self, nodes: Array) -> Array:
+        """Later visits fill the cells that the first has left empty, but need no closure."""
+        poses, is_first = self.graph.poses[nodes], np.ones(len(nodes), bool)
+        for earlier, later in sorted(KDTree(poses[:, :2]).query_pairs(_PLACE_M)):
+            if is_first[earlier] and math.cos(poses[later, 2] - poses[earlier, 2]) > 0:
+                is_first[later] = False
+        return nodes[is_first]
 
     def _targets(self, node: int, covariances: Array) -> Iterator[Array]:
         """Groups of submaps that are tied to each other, the least sure of the node first."""
-        older = self._older(node)
+        older = self._first_visits(self._older(node))
         offsets = (self.graph.poses[older] - self.graph.poses[node])[:, :2]
         reach = covariances[older, :2, :2] * GATE_SIGMAS**2 + _OVERLAP_M**2 * np.eye(2)
         squares = np.einsum("ni,nij,nj->n", offsets, np.linalg.inv(reach), offsets)
