@@ -208,6 +208,11 @@ def test_real_logs_with_half_the_beams_blocked(data, name):
     assert not (run.healthy & (run.errors > 0.5)).any()
 
 
+def test_a_kidnap_along_a_crowded_corridor_is_not_taken_for_a_slip(data):
+    log = Log.read(data / "laser/intel_drive")
+    assert not kidnap(log, log.map, True, 0.4, seed=36).wrong_jumps
+
+
 def test_real_kidnaps(data):
     log = Log.read(data / "laser/freiburg")
     results = [kidnap(log, log.map, True, 0, seed) for seed in range(10)]

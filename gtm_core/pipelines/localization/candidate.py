@@ -45,6 +45,9 @@ class Candidate:
             and found.mean_score > to_beat
         )
 
+    def outscores(self, current: Hypothesis) -> bool:
+        return self.hypothesis.agreement.score > current.agreement.score + SCORE_TOLERANCE
+
     def is_refuted(self, is_displaced: bool) -> bool:
         found = self.hypothesis
         tolerance = 0 if self._has_driven(is_displaced) else SCORE_TOLERANCE

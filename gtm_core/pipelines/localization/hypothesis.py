@@ -33,6 +33,7 @@ _MIN_FALL = 0.4
 _MIN_FALL_IF_UNTRACKED = 0.2
 _CALM_SCANS = 5  # that fit as before, after which such a fall was something else
 _MAX_CARRIED_SCANS = 10  # that do not fit at all, after which the place is unknown
+_MAX_POOR_SCANS = 2  # in a row, after the odometry has failed
 _MAX_UNTRACKED_SCANS = 3  # in a row, during which only the wheels predict the pose
 
 
@@ -45,6 +46,7 @@ class Doubt(str, Enum):
     CONFLICT = "beams pass through the map's walls"
     OFF_MAP = "the robot is off the map, and goes by its odometry"
     HIDDEN = "too little of the map is in view, so the robot goes by its odometry"
+    CHALLENGED = "another place fits the scans better; drive on to settle which is right"
     UNCERTAIN = "the map has long left a direction open, as a corridor does"
 
 
@@ -62,7 +64,8 @@ class Hypothesis:
         # Of this robot in this map, while its pose was right.
         self.usual_score: float = predecessor.usual_score if predecessor else 0.0
         self.suspicion = Doubt.UNCONFIRMED  # a doubt that outlasts its cause
-        self.unchecked_m, self._may_have_slipped = 0.0, False
+        self.unchecked_m = 0.0
+        self._poor_scans = 0  # in a row, since the odometry failed
         self._start = self.filter.pose[:3, 3]
         self._scores, self._scans = agreement.score, 1
         self._recent_score = self._score_before_fall = _explained(agreement, observation)
@@ -92,12 +95,16 @@ class Hypothesis:
         return self.suspicion in (Doubt.CARRIED, Doubt.LOST, Doubt.UNCONFIRMED)
 
     @property
+    def may_have_slipped(self) -> bool:
+        return self._poor_scans >= _MAX_POOR_SCANS or self._untracked_scans >= _MAX_UNTRACKED_SCANS
+
+    @property
     def doubt(self) -> Doubt:
         if self.is_displaced:
             return self.suspicion
         if self._mismatch > _DOUBTFUL_MISMATCH:
             return Doubt.CONFLICT
-        if self._unfit_scans or self._may_have_slipped:
+        if self._unfit_scans or self.may_have_slipped:
             is_off_map = self.agreement.unmapped > self.agreement.hits
             return Doubt.OFF_MAP if is_off_map else Doubt.HIDDEN
         if self.suspicion is Doubt.NONE and self.filter.std_m > _MAX_STD_M:
@@ -157,10 +164,8 @@ class Hypothesis:
     def _watch_for_slip(self, agreement: Agreement, has_odometry: bool) -> None:
         """Once the odometry has failed, a poor fit may be a wrong pose, and not only a crowd."""
         is_poor = agreement.score + agreement.unmapped < self.usual_score - _MIN_FALL_IF_UNTRACKED
-        is_blind = self._untracked_scans >= _MAX_UNTRACKED_SCANS
-        self._may_have_slipped = is_blind or (
-            is_poor and (self._may_have_slipped or not has_odometry)
-        )
+        is_suspect = is_poor and (self._poor_scans > 0 or not has_odometry)
+        self._poor_scans = self._poor_scans + 1 if is_suspect else 0
 
     def _watch_for_mismatch(self, agreement: Agreement) -> None:
         mismatch = self._mismatch + agreement.conflicts - agreement.hits / 2

@@ -259,7 +259,9 @@ class Localizer(Pipeline[Scan]):
 
     def _propose(self, scan_map: PriorMap, findings: Findings, now: Observation) -> None:
         """Makes a candidate of a proven place, unless the robot is there already."""
-        current, proof = self.current, findings.proof(self._is_displaced)
+        current = self.current
+        # A kidnap to a like place looks like a slip.
+        proof = findings.proof(current is None or current.is_displaced or current.may_have_slipped)
         if proof is None:
             return
         found = Hypothesis(scan_map, proof.pose_at(now), proof.match.covariance, now, current)
@@ -307,6 +309,8 @@ class Localizer(Pipeline[Scan]):
                 self.pose, Report(State.INITIALISING, 0, 0, certificate, self.search_doubt)
             )
         self.pose, doubt = self.map.T_map_grid @ current.filter.pose, current.doubt.value
+        if self._candidate and self._candidate.outscores(current):
+            doubt = doubt or Doubt.CHALLENGED.value
         if self._faulty_m > 0:  # a wrong mount leaves the scan on the walls, and the base elsewhere
             doubt = doubt or next(iter(self.faults.values()), "")
         state = State.STATIONARY if observation.report.state == State.STATIONARY else State.TRACKING
