@@ -110,6 +110,15 @@ def test_says_so_off_the_map_and_returns_to_it():
     assert is_healthy(estimate)
 
 
+def test_a_laser_that_is_knocked_round_after_a_long_drive_is_doubted_within_a_few_metres():
+    scans, knock = scans_of(tour(kidnap_s=None), 620), planar_transform(0, 0, 0.5)
+    localizer = new_localizer(grid_of(tour().building))
+    assert is_healthy([localizer.process(each) for each in scans[:300]][-1])
+    for scan in scans[300:450]:
+        estimate = localizer.process(replace(scan, points=apply(knock, scan.points)))
+    assert "check the mount's yaw" in estimate.report.doubt
+
+
 def test_a_search_that_takes_long_holds_up_no_scan():
     scans, release = scans_of(tour(), SCANS), threading.Event()
     with ThreadPoolExecutor(1) as thread:

@@ -35,6 +35,7 @@ _WINDOW_GROWTH_PER_M = np.array([0.04, 0.04, 0.002])
 _WINDOW_SIGMAS = 3.0
 _HISTORY_SCANS = 600  # over which an initial pose is carried forward
 _MAX_MOUNT_CHANGE = 0.02
+_MAX_SLIP_M = 4.0  # wheels that disagree for longer suggest that the laser was knocked round
 
 
 @dataclass(frozen=True)
@@ -181,7 +182,7 @@ class Localizer(Pipeline[Scan]):
         self.latest = observation
         self._history.append((observation.stamp, observation.T_odom_base))
         step_m = float(np.linalg.norm(observation.motion[:3, 3]))
-        self._faulty_m += step_m if self.faults else -step_m
+        self._faulty_m = max(self._faulty_m + (step_m if self.faults else -step_m), -_MAX_SLIP_M)
         if self.current:
             self._track(self.current, observation)
         if self._candidate:
