@@ -88,8 +88,8 @@ def test_localization_in_a_map_of_200_metres(ros, tmp_path, count):
     """Each lap has a kidnap, and ends with another as the recording starts again."""
     tour().write(tmp_path)
     percent, origin = tour().building.occupancy_grid()
-    write_map(tmp_path / "large.yaml", amid_mirror_images(percent), 0.05, (*origin, 0))
-    node = ros.start("localization", map_file=tmp_path / "large.yaml")
+    write_map(large := tmp_path / "large.yaml", amid_mirror_images(percent), 0.05, (*origin, 0))
+    node = ros.start("localization", environment=RETURN_FREED_BUFFERS, map_file=large)
     statuses = ros.listen("amcl/status", "gtm_ros/msg/Status")
     ros.run(command("play", tmp_path / BAG, "--for=localization", "--wait", "--rate=inf", "--loop"))
     heaps, lap = [], len(tour().stamps)
