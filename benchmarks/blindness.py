@@ -29,7 +29,7 @@ def measure(run: Run) -> None:
         "With wheels: error, %",
         "Frames with no pose",
         "Without: error, m",
-        "Standard std, m",
+        "Standard deviation, m",
     ]
     run.table("KITTI blinded for a second: the final pose", ["Sequence", *header], seconds)
     header = [
