@@ -1,3 +1,4 @@
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -198,6 +199,14 @@ def test_a_covered_lens_is_lost_and_the_missed_motion_is_recovered(mono_frames, 
 def test_the_motion_over_dropped_frames_is_recovered(stereo_frames, mono_frames, stereo):
     frames = stereo_frames if stereo else mono_frames
     assert_close(track(frames[:4] + frames[11:])[-1].pose, final_truth(CURVE), 0.3, 0.5)
+
+
+def test_the_images_around_a_gap_are_freed_once_tracking_has_moved_on(mono_frames):
+    odometry, images = VisualOdometry(VisualParameters()), []
+    for frame in mono_frames[:4] + mono_frames[11:]:
+        images.append(weakref.ref(image := frame.image.copy()))
+        odometry.process(replace(frame, image=image))
+    assert [each() is None for each in images[:5]] == [True] * 5
 
 
 def test_after_a_gap_with_no_overlap_it_resumes_from_the_last_pose(mono_frames):

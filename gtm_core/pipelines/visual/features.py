@@ -1,8 +1,8 @@
 """Detects features, and tracks them into later images by optical flow or by descriptors."""
 
-import functools
 from dataclasses import replace
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 import cv2
 import numpy as np
@@ -90,14 +90,16 @@ class DescriptorTracker:
         self.noise_px = noise_px or (0.35 if sift else 0.8)
         self._detector = cv2.SIFT.create(count) if sift else cv2.ORB.create(2 * count, nlevels=4)
         self._matcher = cv2.BFMatcher(cv2.NORM_L2 if sift else cv2.NORM_HAMMING, crossCheck=True)
-        self._features = functools.lru_cache(maxsize=3)(self._detect_and_compute)
+        self._cache: WeakKeyDictionary[View, tuple[Array, Array]] = WeakKeyDictionary()
 
-    def _detect_and_compute(self, view: View) -> tuple[Array, Array]:
+    def _features(self, view: View) -> tuple[Array, Array]:
         """Pixels as complex numbers, which numpy can sort and look up, and their descriptors."""
-        points, descriptors = self._detector.detectAndCompute(view.image, None)
-        positions = np.array([complex(*point.pt) for point in points], complex)
-        positions, first = np.unique(positions, return_index=True)
-        return positions, descriptors[first] if len(positions) else np.zeros((0, 1))
+        if view not in self._cache:
+            points, descriptors = self._detector.detectAndCompute(view.image, None)
+            positions = np.array([complex(*point.pt) for point in points], complex)
+            positions, first = np.unique(positions, return_index=True)
+            self._cache[view] = positions, descriptors[first] if points else np.zeros((0, 1))
+        return self._cache[view]
 
     def detect(self, view: View, existing: Array) -> Array:
         return _pixels(np.setdiff1d(self._features(view)[0], existing @ (1, 1j)))
