@@ -1,6 +1,7 @@
 """The localizer finds the robot, follows it, and is never healthy at a wrong place."""
 
 import copy
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -108,6 +109,22 @@ def test_says_so_off_the_map_and_returns_to_it():
         assert estimate.motion is None or metres_between(estimate.pose, truth) < 0.3
     assert Doubt.OFF_MAP.value in doubts
     assert is_healthy(estimate)
+
+
+def test_a_pose_that_another_place_outscores_is_in_doubt_until_driving_settles_it():
+    def twins(worn):
+        """The robot's building loses its walls step by step, beside one that keeps them."""
+        is_worn = np.arange(620) % 40 < worn
+        return grid_of(building, lambda each: np.hstack([np.where(is_worn, 0, each), each]))
+
+    building, scans = tour().building, scans_of(tour(kidnap_s=None), 620)
+    localizer, results = follow(grid_of(building), scans[:50])[0], []
+    for index, scan in enumerate(scans[50:260]):
+        if index in range(2, 25, 2):
+            localizer.set_map(twins(index))
+        results.append((localizer.process(scan).report.doubt, localizer.relocalizations))
+    phases = [each for each, _ in itertools.groupby(results)]
+    assert phases == [("", 1), (Doubt.CHALLENGED.value, 1), ("", 2)]
 
 
 def test_a_laser_that_is_knocked_round_after_a_long_drive_is_doubted_within_a_few_metres():
