@@ -31,7 +31,7 @@ _EXTREMES = "Fewest right", "Most right", "Most wrong but reliable"
 
 
 def measure(run: Run) -> None:
-    warm_up(RegistrationParameters())
+    warm_up(RegistrationParameters(), is_2d=False)
     run.table(
         "Registration with the search replaced; RANSAC's are medians over seeds",
         ["Set", "Pairs", "Search", *SCORE_COLUMNS[:3], "CPU s per pair", *_EXTREMES],

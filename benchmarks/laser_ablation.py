@@ -51,7 +51,7 @@ def _track(folder: Path, inputs: str, method: str, seed: int, quick: bool) -> li
     if not has_wheels:
         frames = [replace(frame, wheels=None, around=None) for frame in frames]
     searches = {"GTM": search, "Prediction": _predict, "RANSAC": GridRansac(hypotheses, seed)}
-    odometry = ScanOdometry(LidarParameters())
+    odometry = ScanOdometry(LidarParameters(), laser=True)
     odometry.warm_up()
     with in_place_of_search(searches[method]):
         estimates = [odometry.process(frame) for frame in frames[:3]]  # compiles RANSAC

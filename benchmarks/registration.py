@@ -58,7 +58,7 @@ def _open3d(fgr: bool, source: Array, target: Array) -> tuple[Array, bool]:
 
 
 def measure(run: Run) -> None:
-    warm_up(RegistrationParameters())
+    warm_up(RegistrationParameters(), is_2d=False)
     sets = pair_sets(run.data)
     if run.eth:
         files = sorted(run.eth.glob("*/groundtruth/*-*.tfm"))

@@ -67,7 +67,8 @@ class Recording:
     def track(self, frames: Iterable[Any] | None = None) -> Outcome:
         """Runs the odometry on the recording's frames, or on the given ones."""
         if self.scans:
-            odometry = ScanOdometry(LidarParameters.pick(self.parameters))
+            laser = "scan" in scan_roles(open_source(self.path), self.topics)
+            odometry = ScanOdometry(LidarParameters.pick(self.parameters), laser)
         else:
             odometry = VisualOdometry(VisualParameters.pick(self.parameters))
         odometry.warm_up()

@@ -1,5 +1,6 @@
 """The scan odometry node, with its service for loop closures."""
 
+from concurrent.futures import Future
 from dataclasses import replace
 
 import numpy as np
@@ -36,8 +37,9 @@ class ScanRegistrationNode(OdometryNode):
         self._scan_parameters = LidarParameters.pick(self.settings)
         if laser := "scan" in self.roles:
             self.roles = tuple(role for role in self.roles if role != "points")
-        self.configure(ScanInput(self.frame_ids, laser), ScanOdometry(self._scan_parameters))
+        self.configure(ScanInput(self.frame_ids, laser), ScanOdometry(self._scan_parameters, laser))
         self._laser_only_refreshes = 0
+        self._laser_warm_up: Future[None] | None = None
         self._points_publisher = self.create_publisher(PointCloud2, "~/aligned_points", 1)
         self.create_background_service(Register, "~/register", self._register)
 
@@ -57,9 +59,15 @@ class ScanRegistrationNode(OdometryNode):
             has_laser = self.count_publishers(self.resolve_topic_name("scan"))
             self._laser_only_refreshes = self._laser_only_refreshes + 1 if has_laser else 0
             if self._laser_only_refreshes > _LASER_FALLBACK_REFRESHES:
-                self.inputs.subscribe("scan")
-                self.sensor.primary = "scan"
-                logger.info("no clouds, so listening on %s", self.inputs.primary_topic)
+                self._fall_back_to_laser()
+
+    def _fall_back_to_laser(self) -> None:
+        if self._laser_warm_up is None:  # in a thread, so that Ctrl-C need not wait
+            self._laser_warm_up = self.background.submit(self.pipeline.warm_up_for, is_2d=True)
+        elif self._laser_warm_up.done():
+            self.inputs.subscribe("scan")
+            self.sensor.primary = "scan"
+            logger.info("no clouds, so listening on %s", self.inputs.primary_topic)
 
     def publish(self, capture: Capture, estimate: Estimate) -> None:
         super().publish(capture, estimate)

@@ -14,13 +14,17 @@ from gtm_core.pipelines.panorama import pairwise
 from gtm_core.pipelines.pipeline import Pipeline
 
 
+def is_warming_up():
+    return any(each.name == "warm_up" for each in traceback.extract_stack())
+
+
 class LateKernels(event.Listener):
     def __init__(self):
         self.frames, self.places = 0, set()
 
     def on_start(self, _):
         ours = [each for each in traceback.extract_stack() if "gtm_core" in each.filename]
-        if self.frames and ours:
+        if self.frames and ours and not is_warming_up():
             self.places.add(f"{ours[-1].filename}:{ours[-1].lineno} {ours[-1].line}")
 
     def on_end(self, _):
@@ -30,7 +34,7 @@ class LateKernels(event.Listener):
         original = getattr(owner, name)
 
         def counted(*arguments):
-            self.frames += not any(each.name == "warm_up" for each in traceback.extract_stack())
+            self.frames += not is_warming_up()
             return original(*arguments)
 
         setattr(owner, name, counted)

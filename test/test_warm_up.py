@@ -5,9 +5,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from buildings import messages_of, tour
+from lasers import ANGLES, laser_entries, write_laser
 from recordings import write_ros2
+
+from gtm_core.io.formats.clouds import read_points, write_points
+from gtm_core.io.formats.points import as_records
+from gtm_core.io.sensors.clouds import cloud_message
 
 HERE = Path(__file__).parent
 
@@ -37,6 +43,36 @@ def test_nothing_compiles_during_a_laser_tour(tmp_path, command):
     tour().building.save_map(tmp_path / "map.yaml")
     bag, maps = write_ros2(tmp_path / "bag", messages_of(tour(), 10)), [tmp_path / "map.yaml"]
     assert not late_kernels(tmp_path, command, bag, *maps * (command == "localize"))
+
+
+def test_nothing_compiles_in_a_map_that_is_a_cloud(drive, tmp_path):
+    write_points(tmp_path / "map.pcd", read_points(drive / "velodyne/000000.bin"))
+    assert not late_kernels(tmp_path, "localize", drive, tmp_path / "map.pcd")
+
+
+def test_nothing_compiles_for_a_laser(tmp_path):
+    assert not late_kernels(tmp_path, "lidar", write_laser(tmp_path / "bag"))
+
+
+def test_nothing_compiles_after_the_first_flat_cloud(tmp_path):
+    mount, *scans = laser_entries(sweep_s=0)
+    beams = np.column_stack([np.cos(ANGLES), np.sin(ANGLES), 0 * ANGLES])
+    clouds = [
+        ("/points", stamp, cloud_message(scan.header, as_records(beams * scan.ranges[:, None])))
+        for _, stamp, scan in scans
+    ]
+    assert not late_kernels(tmp_path, "lidar", write_ros2(tmp_path / "bag", [mount, *clouds]))
+
+
+@pytest.mark.parametrize("laser", [True, False])
+def test_a_scanner_does_not_wait_for_the_kernels_of_the_other_kind(laser):
+    program = f"""if True:
+        from gtm_core.estimators.field_problem import field_residuals
+        from gtm_core.estimators.length_consistency import _score_seeds
+        from gtm_core.pipelines.scan.odometry import LidarParameters, ScanOdometry
+        ScanOdometry(LidarParameters(), {laser}).warm_up()
+        print(bool(field_residuals.signatures), bool(_score_seeds.signatures))"""
+    assert python("-c", program) == f"{laser} {not laser}\n"
 
 
 def test_nothing_compiles_during_a_turn(turn, tmp_path):

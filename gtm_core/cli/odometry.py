@@ -64,7 +64,7 @@ def lidar(arguments: argparse.Namespace) -> None:
     roles = scan_roles(source, chosen_topics(arguments))
     run = Replay(source, roles, ScanInput(MountParameters.pick(values), "scan" in roles))
     run.suggest_topics("scan_registration")
-    _write(run, ScanOdometry(parameters), arguments, search=parameters.search)
+    _write(run, ScanOdometry(parameters, "scan" in roles), arguments, search=parameters.search)
 
 
 def _write(

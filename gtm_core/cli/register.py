@@ -13,7 +13,7 @@ from gtm_core.io.files import protect_inputs
 from gtm_core.io.formats.clouds import check_writable, read_points, write_points
 from gtm_core.io.results.drawing import check_figure_name, plot_registration
 from gtm_core.pipelines.scan import registration
-from gtm_core.pipelines.scan.points import check_points
+from gtm_core.pipelines.scan.points import check_points, is_2d
 from gtm_core.pipelines.scan.warm_up import warm_up
 from gtm_core.settings.groups import RegistrationParameters
 
@@ -29,7 +29,7 @@ def register(arguments: argparse.Namespace) -> None:
     source, target = clouds = [read_points(path) for path in paths]
     for path, points in zip(paths, clouds, strict=True):
         check_points(str(path), points)
-    warm_up(parameters)
+    warm_up(parameters, is_2d(source) and is_2d(target), map_search=True)
     result = registration.register(source, target, parameters)
 
     if arguments.json:

@@ -22,6 +22,7 @@ from gtm_core.pipelines.localization.query import QueryBuilder, QueryResult
 from gtm_core.pipelines.localization.searcher import MIN_WINDOW, Findings, Searcher
 from gtm_core.pipelines.pipeline import Estimate, Motion, Pipeline, Report, State
 from gtm_core.pipelines.scan.match import PriorMap, SearchWindow
+from gtm_core.pipelines.scan.warm_up import warm_up
 from gtm_core.runtime.log import logger, warn_throttled
 from gtm_core.settings.groups import LidarParameters
 
@@ -104,7 +105,8 @@ class Localizer(Pipeline[Scan]):
         )
 
     def warm_up(self) -> None:
-        self._odometry.scanner.warm_up(map_search=True)
+        is_2d = self.map is None or self.map.is_2d  # a map from a topic is a grid
+        warm_up(self._parameters, is_2d, odometry=True, map_search=True)
         if self.map:
             self.map.prepare(self._parameters)
 

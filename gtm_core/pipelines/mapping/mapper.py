@@ -19,6 +19,7 @@ from gtm_core.pipelines.mapping.submaps import IN_PLANE, Submap, SubmapBuilder
 from gtm_core.pipelines.pipeline import Estimate, Motion, Pipeline, Report, State
 from gtm_core.pipelines.scan.points import is_2d
 from gtm_core.pipelines.scan.voxels import voxel_indices
+from gtm_core.pipelines.scan.warm_up import warm_up
 from gtm_core.runtime.log import logger
 from gtm_core.settings.groups import LidarParameters
 from gtm_core.settings.nav2 import MappingParameters
@@ -60,7 +61,7 @@ class Mapper(Pipeline[Scan]):
         return self._builder.count
 
     def warm_up(self) -> None:
-        self._odometry.scanner.warm_up(map_search=True)
+        warm_up(LidarParameters(), is_2d=True, odometry=True, map_search=True)
         points = np.eye(3)
         voxel_indices(points, 1.0)
         keyframe = Observation(

@@ -35,9 +35,12 @@ _NAMES = SensorNames("laser", "the scan is mirrored, as when the laser is upside
 
 
 class ScanOdometry(Odometry[Scan]):
-    def __init__(self, parameters: LidarParameters) -> None:
+    def __init__(self, parameters: LidarParameters, laser: bool = False) -> None:
+        """It takes both kinds of scan. `laser` only says which kind to warm up for."""
         super().__init__(parameters.planar, _NAMES)
         self._parameters, self._beam_order = parameters, BeamOrder()
+        self._expects_2d = laser
+        self._warm_kinds: set[bool] = set()
 
     def restart(self) -> None:
         super().restart()
@@ -54,8 +57,13 @@ class ScanOdometry(Odometry[Scan]):
     def set_range(self, min_range: float, max_range: float) -> None:
         self._parameters = replace(self._parameters, min_range=min_range, max_range=max_range)
 
-    def warm_up(self, map_search: bool = False) -> None:
-        warm_up(self._parameters, odometry=True, map_search=map_search)
+    def warm_up(self) -> None:
+        self.warm_up_for(self._expects_2d)
+
+    def warm_up_for(self, is_2d: bool) -> None:
+        if is_2d not in self._warm_kinds:
+            warm_up(self._parameters, is_2d, odometry=True)
+            self._warm_kinds.add(is_2d)
 
     def _track(self, frame: Scan) -> tuple[Report, Step | None]:
         scan = crop_to_range(frame, self._parameters)
@@ -79,6 +87,8 @@ class ScanOdometry(Odometry[Scan]):
         if self._recovery.tracker is None or is_2d(scan.points) != self._is_2d:
             self._recovery.reset()
             self._is_2d, self._far_range = is_2d(scan.points), far_range
+            if self._warm_kinds:  # a cloud may turn out to be flat; wait now, and not in mid-drive
+                self.warm_up_for(self._is_2d)
 
         for tracker in self._recovery.candidates(scan.stamp):
             if result := self._try(tracker, scan):

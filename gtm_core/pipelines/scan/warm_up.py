@@ -28,18 +28,21 @@ _VOXEL_M = 0.6
 
 
 def warm_up(
-    parameters: RegistrationParameters, odometry: bool = False, map_search: bool = False
+    parameters: RegistrationParameters,
+    is_2d: bool,
+    odometry: bool = False,
+    map_search: bool = False,
 ) -> None:
-    """For a registration; with `odometry`, for tracking both kinds of scanner too."""
+    """For one kind of scanner, since the two kinds share few kernels."""
     steps = (
-        ("the 2-D ICP", _align_2d, odometry),
-        ("the search", _search, True),
-        ("the search of a whole map", _search_map, map_search),
-        ("the descriptors and the 3-D ICP", _align_3d, True),
-        ("the pruning of matches", _prune_matches, True),
-        ("the 2-D search", _search_2d, odometry),
+        ("the 2-D ICP", _align_2d, is_2d),
+        ("the 2-D search", _search_2d, is_2d and odometry),
+        ("the search of a whole map", _search_map, is_2d and map_search),
+        ("the 3-D search", _search_3d, not is_2d),
+        ("the descriptors and the 3-D ICP", _align_3d, not is_2d),
+        ("the pruning of matches", _prune_matches, not is_2d),
         ("the deskewing and the detection of movers", _prepare_scan, odometry),
-        ("the registration", partial(_register, parameters), True),
+        ("the registration", partial(_register, parameters), not is_2d),
     )
     run_steps({name: step for name, step, needed in steps if needed})
 
@@ -55,10 +58,9 @@ def _flat_scan() -> Array:
 
 def _align_2d() -> None:
     PointMap(points := _flat_scan()).align(points, np.eye(4), 0.1)
-    prior_terms(np.zeros(6), np.eye(6))  # the 3-D ICP shares it, if there are wheels
 
 
-def _search() -> None:
+def _search_3d() -> None:
     terms = rigid_terms(np.eye(3), np.eye(3), _VOXEL_M, "normalised")
     search(rigid_problem(terms, "certified"), _VOXEL_M, Limits(nodes=1, tolerance=3))
 
@@ -75,6 +77,7 @@ def _align_3d() -> None:
     cloud.features("histograms")
     align(room[:100], cloud.surface, np.eye(4), _VOXEL_M)
     is_one_object(room[:10, :2].copy(), 1)  # ICP asks only about a weak direction
+    prior_terms(np.zeros(6), np.eye(6))  # and has a prior only in odometry
 
 
 def _prune_matches() -> None:
