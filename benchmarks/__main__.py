@@ -29,6 +29,7 @@ PARTS = (
     "camera_covariance",
     "scan_covariance",
     "blindness",
+    "starts",
     "nodes",
 )
 

@@ -1,4 +1,4 @@
-"""Start-up time, time per frame and memory of the real nodes."""
+"""Time per frame and memory of the real nodes."""
 
 import functools
 import os
@@ -10,7 +10,7 @@ import numpy as np
 import rclpy
 from ros_harness import LATCHED, Harness, command, pose_of, recorded, remap
 
-from benchmarks.report import Run, timed
+from benchmarks.report import Run
 from benchmarks.robots import room
 from benchmarks.visual import gtm, sequences
 from gtm_core.geometry import inverse
@@ -41,8 +41,6 @@ def measure(run: Run) -> None:
     header = [
         "Node",
         "Input",
-        "First start, s",
-        "Warm start, s",
         "Frames",
         "Dropped",
         "ms per frame",
@@ -57,14 +55,9 @@ def measure(run: Run) -> None:
 
 
 def _measure_node(run: Run, scratch: Path, node: str, source: Path, frames: int) -> list[object]:
-    environment, start_times = {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=scratch)}, []
-    for attempt in range(2):
-        ros = Harness(scratch)
-        process, ms = timed(ros.start, node, environment=environment)
-        start_times.append(ms / 1e3)
-        if not attempt:
-            ros.close()
+    ros = Harness(scratch)
     try:
+        process = ros.start(node)
         statuses = ros.listen(f"{node}/status", "gtm_ros/msg/Status", 1000)
         odom = ros.listen("odom", "nav_msgs/msg/Odometry") if node in _COMMANDS else []
         ros.run(command("play", source, "--for", node, *["--loop"] * (node == "panorama")))
@@ -79,11 +72,11 @@ def _measure_node(run: Run, scratch: Path, node: str, source: Path, frames: int)
     finally:
         ros.close()
     if len(odom) != frames:
-        return [*start_times, *row, ""]
+        return [*row, ""]
     expected = (
         T_BASE_CAMERA @ gtm(run.out / "run", _COMMANDS[node], source)[0] @ inverse(T_BASE_CAMERA)
     )
-    return [*start_times, *row, np.abs(expected - [pose_of(each) for each in odom]).max()]
+    return [*row, np.abs(expected - [pose_of(each) for each in odom]).max()]
 
 
 def _measure_depth_camera(run: Run, scratch: Path) -> None:
