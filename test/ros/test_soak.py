@@ -81,17 +81,21 @@ def test_memory_stays_flat(ros, drive, turn, name, count):
     assert growth < max(MAX_GROWTH_MB_PER_FRAME * 2 * batch, RESOLUTION_MB)
 
 
+# At an unlimited rate, hundreds of scans pass during one search. So the healthy share of a short
+# run would measure the computer's speed. The long run cannot afford a limit.
 @pytest.mark.parametrize(
-    "count", [before_release(4000), pytest.param(100_000, marks=pytest.mark.soak)]
+    ("count", "rate"),
+    [before_release(4000, 2), pytest.param(100_000, "inf", marks=pytest.mark.soak)],
 )
-def test_localization_in_a_map_of_200_metres(ros, tmp_path, count):
+def test_localization_in_a_map_of_200_metres(ros, tmp_path, count, rate):
     """Each lap has a kidnap, and ends with another as the recording starts again."""
     tour().write(tmp_path)
     percent, origin = tour().building.occupancy_grid()
     write_map(large := tmp_path / "large.yaml", amid_mirror_images(percent), 0.05, (*origin, 0))
     node = ros.start("localization", environment=RETURN_FREED_BUFFERS, map_file=large)
     statuses = ros.listen("amcl/status", "gtm_ros/msg/Status")
-    ros.run(command("play", tmp_path / BAG, "--for=localization", "--wait", "--rate=inf", "--loop"))
+    options = "--for=localization", "--wait", f"--rate={rate}", "--loop"
+    ros.run(command("play", tmp_path / BAG, *options))
     heaps, lap = [], len(tour().stamps)
     for scans in range(lap - 100, count, lap):
         ros.wait(lambda scans=scans: len(statuses) >= scans, 600)
