@@ -47,7 +47,8 @@ def measure(run: Run) -> None:
 
 def _track(folder: Path, inputs: str, method: str, seed: int, quick: bool) -> list[float]:
     has_wheels, stride, hypotheses = _INPUTS[inputs]
-    frames = laser.noisy_scans(folder, seed, quick)[::stride]
+    # With a stride, the start of the log has no relation between two of the scans that remain.
+    frames = laser.noisy_scans(folder, seed, quick and stride == 1)[::stride]
     if not has_wheels:
         frames = [replace(frame, wheels=None, around=None) for frame in frames]
     searches = {"GTM": search, "Prediction": _predict, "RANSAC": GridRansac(hypotheses, seed)}
