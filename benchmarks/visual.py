@@ -128,6 +128,10 @@ def _pairs(run: Run, drives: list[tuple[Path, Array]]) -> None:
                     {"max_epipolar_error": pixels},
                 )
                 poses[f"PoseLib, {pixels} px"] = pose.R, pose.t, ms
+            # The peers have now filled the processor's caches, as a robot's other work would.
+            result, ms = timed(_with_reliable, *points)
+            name = f"GTM, {PLANAR_THRESHOLD:g}, after other work"
+            poses[name] = result.rotation, result.translation, ms
             for name, (rotation, translation, ms) in poses.items():
                 results.setdefault(name, []).append((_error(rotation, translation, motion), ms))
     medians = {name: np.median(values, axis=0) for name, values in results.items()}
