@@ -226,6 +226,20 @@ def test_a_lidar_in_a_cloud():
         assert not (result.degraded and index in (26, 85)), result.doubt
 
 
+@pytest.mark.parametrize("crowd", [0, 0.5])
+def test_a_slip_is_doubted_only_while_a_crowd_hides_the_map(crowd):
+    scans = scans_of(tour(), KIDNAP_SCAN)
+    seen = [*scans[:50], *with_crowd(scans[50:], crowd, seed=0)]
+    for index, scan in enumerate(seen):
+        slip = planar_transform(0.1 * np.clip(index - 70, 0, 8), 0, 0)
+        wheels = replace(scan.wheels, pose=slip @ scan.wheels.pose)
+        seen[index] = replace(scan, wheels=wheels, around=None)
+    localizer = new_localizer(grid_of(tour().building))
+    doubts = [localizer.process(each).report.doubt for each in seen]
+    assert (Doubt.DISPUTED.value in doubts[70:85]) == (crowd > 0)
+    assert Doubt.DISPUTED.value not in doubts[:70] + doubts[95:]
+
+
 @pytest.mark.parametrize("name", ["intel_drive", before_release("freiburg")])
 def test_real_logs_with_half_the_beams_blocked(data, name):
     log = Log.read(data / "laser" / name, 1500)

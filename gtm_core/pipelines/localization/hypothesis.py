@@ -35,6 +35,9 @@ _CALM_SCANS = 5  # that fit as before, after which such a fall was something els
 _MAX_CARRIED_SCANS = 10  # that do not fit at all, after which the place is unknown
 _MAX_POOR_SCANS = 2  # in a row, after the odometry has failed
 _MAX_UNTRACKED_SCANS = 3  # in a row, during which only the wheels predict the pose
+# A running sum of the pose's steps less the wheels', which a crowd or a slip drives up.
+_MAX_WHEEL_RESIDUAL_M = 0.2
+_WHEEL_RESIDUAL_DECAY = 0.8  # per scan
 
 
 class Doubt(str, Enum):
@@ -47,6 +50,7 @@ class Doubt(str, Enum):
     OFF_MAP = "the robot is off the map, and goes by its odometry"
     HIDDEN = "too little of the map is in view, so the robot goes by its odometry"
     CHALLENGED = "another place fits the scans better; drive on to settle which is right"
+    DISPUTED = "the scans and the wheels disagree, and too little of the map is in view to decide"
     UNCERTAIN = "the map has long left a direction open, as a corridor does"
 
 
@@ -66,6 +70,7 @@ class Hypothesis:
         self.suspicion = Doubt.UNCONFIRMED  # a doubt that outlasts its cause
         self.unchecked_m = 0.0
         self._poor_scans = 0  # in a row, since the odometry failed
+        self._wheel_residual = np.zeros(3)
         self._start = self.filter.pose[:3, 3]
         self._scores, self._scans = agreement.score, 1
         self._recent_score = self._score_before_fall = _explained(agreement, observation)
@@ -99,6 +104,12 @@ class Hypothesis:
         return self._poor_scans >= _MAX_POOR_SCANS or self._untracked_scans >= _MAX_UNTRACKED_SCANS
 
     @property
+    def is_disputed(self) -> bool:
+        """Whether it has just departed from the wheels, on less evidence than confirms a place."""
+        has_departed = bool(np.linalg.norm(self._wheel_residual) > _MAX_WHEEL_RESIDUAL_M)
+        return has_departed and self._recent_score < _NEEDED_SCORES[1]
+
+    @property
     def doubt(self) -> Doubt:
         if self.is_displaced:
             return self.suspicion
@@ -119,8 +130,10 @@ class Hypothesis:
         self.usual_score = self.usual_score or self.mean_score
 
     def update(self, observation: Observation) -> None:
+        T_base_grid = inverse(self.filter.pose)
         has_odometry = self.filter.predict(observation) and observation.is_tracked
         agreement = self.filter.correct(observation) if len(observation.points) else None
+        self._compare_with_wheels(T_base_grid @ self.filter.pose, observation.wheel_motion)
         self._unfit_scans = 0 if agreement and agreement.fits else self._unfit_scans + 1
         if self._unfit_scans:
             self.unchecked_m += float(np.linalg.norm(observation.motion[:3, 3]))
@@ -137,6 +150,11 @@ class Hypothesis:
         has_driven = self.suspicion is Doubt.UNCONFIRMED and self.distance_m >= CONFIRMATION_M
         if has_driven and self.mean_score >= self.needed_score:
             self.confirm()
+
+    def _compare_with_wheels(self, step: Array, wheels: Array | None) -> None:
+        self._wheel_residual *= _WHEEL_RESIDUAL_DECAY
+        if wheels is not None:
+            self._wheel_residual += (step - wheels)[:3, 3]
 
     def _watch_for_kidnap(self, agreement: Agreement, observation: Observation) -> None:
         """One corridor is much like another, but hardly ever fits quite as well."""

@@ -316,6 +316,8 @@ class Localizer(Pipeline[Scan]):
             doubt = doubt or Doubt.CHALLENGED.value
         if self._faulty_m > 0:  # a wrong mount leaves the scan on the walls, and the base elsewhere
             doubt = doubt or next(iter(self.faults.values()), "")
+        if current.is_disputed:
+            doubt = doubt or Doubt.DISPUTED.value
         state = State.STATIONARY if observation.report.state == State.STATIONARY else State.TRACKING
         count = len(observation.points)
         report = Report(
